@@ -1,0 +1,1 @@
+"""Mathematics, MRD input and output, gadgets and chains."""

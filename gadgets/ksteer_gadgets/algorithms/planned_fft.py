@@ -1,0 +1,54 @@
+"""Planned FFTW transforms on reused buffers, with the plans' wisdom kept between runs."""
+
+import contextlib
+import os
+import threading
+from collections.abc import Sequence
+from functools import cache
+
+import numpy as np
+import pyfftw
+
+from ksteer_gadgets.cache import cache_dir
+
+_PLANNING_LIMIT_S = 0.25
+_planner_lock = threading.Lock()
+
+
+def aligned_zeros(shape: Sequence[int]) -> np.ndarray:
+    return pyfftw.zeros_aligned(tuple(shape), np.complex64, n=64)
+
+
+def plan_fft(source: np.ndarray, target: np.ndarray, axes: Sequence[int], *, inverse: bool) -> pyfftw.FFTW:
+    """A one-thread, unnormalised, uncentred transform; run it with `.execute()`, which frees the GIL.
+
+    Planning may overwrite both arrays.
+    """
+
+    def plan(*flags: str) -> pyfftw.FFTW:
+        direction = "FFTW_BACKWARD" if inverse else "FFTW_FORWARD"
+        return pyfftw.FFTW(
+            source, target, tuple(axes), direction, flags, planning_timelimit=_PLANNING_LIMIT_S
+        )
+
+    with _planner_lock:
+        _load_wisdom()
+        with contextlib.suppress(RuntimeError):
+            return plan("FFTW_MEASURE", "FFTW_WISDOM_ONLY")
+        measured = plan("FFTW_MEASURE")
+        _save_wisdom()
+        return measured
+
+
+@cache
+def _load_wisdom() -> None:
+    with contextlib.suppress(OSError):
+        pyfftw.import_wisdom((b"", (cache_dir() / "fftw-wisdom").read_bytes(), b""))
+
+
+def _save_wisdom() -> None:
+    with contextlib.suppress(OSError):
+        cache_dir().mkdir(parents=True, exist_ok=True)
+        partial = cache_dir() / f"fftw-wisdom.{os.getpid()}"
+        partial.write_bytes(pyfftw.export_wisdom()[1])
+        partial.replace(cache_dir() / "fftw-wisdom")

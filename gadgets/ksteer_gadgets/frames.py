@@ -1,0 +1,86 @@
+"""What travels between preparation, reconstruction and output: whole 2D frames."""
+
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+import numpy as np
+
+from ksteer_gadgets.mrd.messages import ReadoutHead
+
+
+class SeriesKey(NamedTuple):
+    """Frames with equal keys show the same place and contrast at different times."""
+
+    space: int = 0
+    slice: int = 0
+    contrast: int = 0
+    set: int = 0
+    plane: int = 0
+
+
+@dataclass(kw_only=True)
+class FrameInfo:
+    """Everything about a frame except its samples."""
+
+    head: ReadoutHead
+    """Of the readout nearest the k-space centre: geometry, time stamps and counters (`head.idx`)."""
+    series: SeriesKey
+    fov_mm: tuple[float, float, float]
+    """Extent (z, y, x) of the grid that is reconstructed, before any crop."""
+    completed_s: float
+    """`time.monotonic()` when its last readout arrived."""
+    plane_count: int = 1
+    """A volume is reconstructed as this many planes."""
+    plane_axis: int = 0
+    """The axis of (z, y, x) along which those planes stack."""
+    noise_std: float | None = None
+    """Standard deviation of one complex sample (root of E|n|²), if a noise scan gave it."""
+    method: str | None = None
+    """The reconstruction that the `default` chain picked."""
+    deadline_s: float | None = None
+    """`time.monotonic()` by which an iterative method should stop, noting so in `meta`."""
+    meta: dict[str, str] = field(default_factory=dict)
+    """Attributes for the image."""
+
+
+@dataclass(kw_only=True)
+class CartesianFrame:
+    """Zero-filled, centred k-space without readout oversampling."""
+
+    info: FrameInfo
+    kspace: np.ndarray
+    """complex64 (coil, y, x)."""
+    mask: np.ndarray
+    """bool (y, x): what was acquired."""
+    calibration: np.ndarray | None = None
+    """Separately acquired reference lines, zero-filled like `kspace`; for sensitivities only."""
+
+
+@dataclass(kw_only=True)
+class NonCartesianFrame:
+    """Samples along any 2D trajectory."""
+
+    info: FrameInfo
+    samples: np.ndarray
+    """complex64 (coil, readout, sample)."""
+    trajectory: np.ndarray
+    """float32 (readout, sample, 2): (kx, ky) in cycles per pixel."""
+    shape: tuple[int, int]
+    """The image matrix (y, x)."""
+
+
+Frame = CartesianFrame | NonCartesianFrame
+
+
+@dataclass(kw_only=True)
+class FrameImage:
+    """A reconstruction's result, on the scale of an orthonormal inverse FFT combined over coils."""
+
+    info: FrameInfo
+    pixels: np.ndarray
+    """(y, x), complex64 where the method has a phase."""
+    method: str
+    signed: bool = False
+    """Real values whose sign matters, such as a difference: never reduced to a magnitude."""
+    kind: str = ""
+    """Names a by-product, such as "correlation", which gets an image series of its own."""

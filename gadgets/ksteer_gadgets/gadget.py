@@ -1,0 +1,71 @@
+"""The gadget base class, and what a gadget knows about its scan."""
+
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any, ClassVar, dataclass_transform
+
+from ksteer_gadgets.mrd.header import Header
+from ksteer_gadgets.settings import setting
+
+
+def _discard(_: Any) -> None:
+    """Stands in for a callback that nobody listens to."""
+
+
+@dataclass
+class Scan:
+    """What all gadgets of one scan share."""
+
+    header: Header
+    report: Callable[[str], None] = _discard
+    """Takes a line for the client and the log. Use `note` and `warn`."""
+    publish_plan: Callable[[Any], None] = _discard
+    """Hands a `Plan` to the feedback link, without blocking."""
+    send_now: Callable[[Any], None] = _discard
+    """Sends an MRD message to the client at once, past any waiting reconstruction."""
+    state_dir: Path | None = None
+    """Where noise scans are remembered between scans."""
+    _said: set[str] = field(default_factory=set, repr=False)
+
+    def note(self, text: str) -> None:
+        """Tell the user what was decided. The same text is sent once per scan."""
+        if text not in self._said:
+            self._said.add(text)
+            self.report(text)
+
+    def warn(self, text: str) -> None:
+        self.note(f"WARNING: {text}")
+
+
+@dataclass_transform(kw_only_default=True, eq_default=False, field_specifiers=(field, setting))
+@dataclass(kw_only=True, eq=False)
+class Gadget:
+    """One step of a chain, made anew for each scan.
+
+    A subclass is a dataclass whose `setting(...)` fields are its settings. The chain gives it only
+    the messages it `accepts`, and passes the others on.
+    """
+
+    consumes: ClassVar[tuple[type, ...]] = ()
+    urgent: ClassVar[bool] = False
+    """Leading urgent gadgets run as readouts arrive, and never wait behind a reconstruction."""
+
+    scan: Scan
+
+    def __init_subclass__(cls) -> None:
+        dataclass(kw_only=True, eq=False)(cls)
+
+    def start(self) -> None:
+        """Called before the first message: set up state and check settings against the header."""
+
+    def accepts(self, message: Any) -> bool:
+        return isinstance(message, self.consumes)
+
+    def process(self, message: Any) -> Iterable[Any]:
+        """Consume one message; yield or return any number of messages."""
+        raise NotImplementedError
+
+    def finish(self) -> Iterable[Any]:
+        """Called at the end of the stream: give up whatever is still held."""
+        return ()

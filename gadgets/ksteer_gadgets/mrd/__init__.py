@@ -1,0 +1,1 @@
+"""MRD (ISMRMRD v1): messages, the wire, files and the XML header."""

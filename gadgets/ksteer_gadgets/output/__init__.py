@@ -1,0 +1,1 @@
+"""Gadgets that turn reconstructed pixels into MRD images."""

@@ -1,0 +1,1 @@
+"""Gadgets that turn raw readouts into frames ready to reconstruct."""

@@ -1,0 +1,1 @@
+"""Gadgets that turn frames into images."""

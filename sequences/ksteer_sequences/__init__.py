@@ -1,0 +1,1 @@
+"""The sequence side: Pulseq builders, the feedback client, the virtual scanner and phantoms."""

@@ -1,0 +1,1 @@
+"""The TCP service, replay, exports, the monitor page and the command line."""
