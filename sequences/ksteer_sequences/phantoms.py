@@ -1,5 +1,7 @@
 """Objects to scan, and the coils and phase that make them realistic."""
 
+import gzip
+
 import numpy as np
 
 from ksteer_gadgets.algorithms.fourier import resize_centred, to_image, to_kspace
@@ -38,7 +40,7 @@ def head_slice(shape: tuple[int, int] = (256, 256)) -> np.ndarray:
     """The real MR head slice that matplotlib installs as sample data, scaled to 0..1."""
     from matplotlib import cbook
 
-    with cbook.get_sample_data("s1045.ima.gz") as file:
+    with gzip.open(str(cbook.get_sample_data("s1045.ima.gz", asfileobj=False))) as file:
         image = np.frombuffer(file.read(), ">u2").reshape(256, 256).astype(np.float32)
     image = np.abs(to_image(resize_centred(to_kspace(image), shape)))
     return (image / image.max()).astype(np.float32)

@@ -1,6 +1,7 @@
 """Centred, orthonormal Fourier transforms, for use outside inner loops."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
@@ -18,12 +19,13 @@ def resize_centred(array: np.ndarray, shape: Sequence[int]) -> np.ndarray:
     if array.shape[-len(shape) :] == tuple(shape):
         return array
     resized = np.zeros((*array.shape[: -len(shape)], *shape), array.dtype)
-    source, target = [], []
+    source: list[Any] = [...]
+    target: list[Any] = [...]
     for old, new in zip(array.shape[-len(shape) :], shape, strict=True):
         kept = min(old, new)
         source.append(slice(old // 2 - kept // 2, old // 2 - kept // 2 + kept))
         target.append(slice(new // 2 - kept // 2, new // 2 - kept // 2 + kept))
-    resized[(..., *target)] = array[(..., *source)]
+    resized[tuple(target)] = array[tuple(source)]
     return resized
 
 

@@ -11,4 +11,4 @@ class Reconstruction(Gadget):
     method: ClassVar[str]
 
     def accepts(self, message: Any) -> bool:
-        return isinstance(message, self.consumes) and message.info.method in (None, self.method)
+        return super().accepts(message) and message.info.method in (None, self.method)
