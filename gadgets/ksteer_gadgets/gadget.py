@@ -26,6 +26,10 @@ class Scan:
     """Sends an MRD message to the client at once, past any waiting reconstruction."""
     state_dir: Path | None = None
     """Where noise scans are remembered between scans."""
+    noise_std: float | None = None
+    """Standard deviation of one raw complex sample, once a noise scan has given it."""
+    reference_kspace: dict[int, Any] = field(default_factory=dict)
+    """By slice, k-space (coil, y, x) of a planner's scout or reference image, on the frames' grid."""
     _said: set[str] = field(default_factory=set, repr=False)
 
     def note(self, text: str) -> None:
