@@ -1,0 +1,35 @@
+"""A bounded cache for results that depend on an array's contents, such as a trajectory's."""
+
+import hashlib
+import threading
+from collections import OrderedDict
+from collections.abc import Callable, Hashable
+
+import numpy as np
+
+
+class ArrayCache:
+    """Keeps the most recently used arrays, read-only, within a budget. Safe between threads."""
+
+    def __init__(self, budget_bytes: int) -> None:
+        self._budget_bytes = budget_bytes
+        self._held_bytes = 0
+        self._entries: OrderedDict[Hashable, np.ndarray] = OrderedDict()
+        self._lock = threading.Lock()
+
+    def get(self, source: np.ndarray, options: Hashable, compute: Callable[[], np.ndarray]) -> np.ndarray:
+        digest = hashlib.sha1(np.ascontiguousarray(source).data, usedforsecurity=False).digest()
+        key = (digest, source.shape, source.dtype.str, options)
+        with self._lock:
+            if key in self._entries:
+                self._entries.move_to_end(key)
+                return self._entries[key]
+        result = compute()
+        result.flags.writeable = False
+        with self._lock:
+            if key not in self._entries:
+                self._entries[key] = result
+                self._held_bytes += result.nbytes
+            while self._held_bytes > self._budget_bytes:
+                self._held_bytes -= self._entries.popitem(last=False)[1].nbytes
+        return result

@@ -1,0 +1,58 @@
+"""Recognising radial trajectories."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+# Both relative to the longest readout's length. Gradient delays move spokes slightly off the centre.
+_STRAIGHTNESS = 0.002
+_CENTRE_MISS = 0.03
+
+
+@dataclass(frozen=True)
+class Spokes:
+    """Straight readouts that pass through, or start at, the centre of k-space."""
+
+    directions: np.ndarray
+    """(spoke, 2): unit vectors (x, y) from the first sample to the last."""
+    positions: np.ndarray
+    """(spoke, sample): signed distance from the centre along the direction, in cycles per pixel."""
+
+    @property
+    def angles_rad(self) -> np.ndarray:
+        return np.arctan2(self.directions[:, 1], self.directions[:, 0])
+
+    @property
+    def steps(self) -> np.ndarray:
+        """(spoke,): the mean distance between neighbouring samples."""
+        return (self.positions[:, -1] - self.positions[:, 0]) / (self.positions.shape[1] - 1)
+
+    @property
+    def evenly_spaced(self) -> bool:
+        return bool(np.abs(np.diff(self.positions) / self.steps[:, None] - 1).max() < 0.02)
+
+    @property
+    def echo_share(self) -> float:
+        """The least share of a spoke on either side of the centre: 0.5 for full echoes, 0 for half spokes."""
+        first, last = self.positions[:, 0], self.positions[:, -1]
+        return float((np.minimum(-first, last) / (last - first)).min())
+
+
+def find_spokes(trajectory: np.ndarray) -> Spokes | None:
+    """The spokes of a trajectory (readout, sample, 2), or None if it is not radial."""
+    if trajectory.ndim != 3 or trajectory.shape[1] < 4:
+        return None
+    kx, ky = trajectory[..., 0].astype(np.float64), trajectory[..., 1].astype(np.float64)
+    spans = np.stack([kx[:, -1] - kx[:, 0], ky[:, -1] - ky[:, 0]], axis=-1)
+    lengths = np.hypot(*spans.T)
+    if not lengths.min() > 0:
+        return None
+    directions = spans / lengths[:, None]
+    along = kx * directions[:, :1] + ky * directions[:, 1:]
+    across = ky * directions[:, :1] - kx * directions[:, 1:]
+    straight = np.ptp(across, axis=1).max() <= _STRAIGHTNESS * lengths.max()
+    miss = max(np.abs(across).max(), along[:, 0].max() / 2, -along[:, -1].min() / 2)
+    one_way = np.diff(along).min() >= -_STRAIGHTNESS * lengths.max()
+    return (
+        Spokes(directions, along) if straight and one_way and miss <= _CENTRE_MISS * lengths.max() else None
+    )
