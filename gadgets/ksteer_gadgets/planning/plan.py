@@ -1,0 +1,147 @@
+"""The plan: which lines or angles the sequence should acquire next. Its JSON form is public."""
+
+import itertools
+import json
+import math
+import operator
+from collections.abc import Sequence
+from dataclasses import dataclass, fields
+from typing import Any
+
+from ksteer_gadgets.errors import KsteerError
+from ksteer_gadgets.mrd.header import Header
+
+VERSION = 1
+SCAN_PARAMETER = "ksteer_scan"
+"""The header's user parameter that names a scan on the feedback link."""
+LARGEST_PLAN_BYTES = 1 << 21
+LONGEST_NAME = 200
+_LARGEST_COUNTER = 65535  # MRD counters have 16 bits.
+
+
+def scan_id(header: Header) -> str:
+    """The name under which a scan's plans are published; empty if the header gives none."""
+    return str(header.user_parameters.get(SCAN_PARAMETER, "")).strip() or header.measurement_id
+
+
+@dataclass(frozen=True, kw_only=True)
+class Plan:
+    """Exactly one of `lines` and `angles` is given. A plan that exists is valid."""
+
+    lines: Sequence[int] | None = None
+    """Row indexes of the encoded matrix, in the order to acquire."""
+    angles: Sequence[float] | None = None
+    """Radians from +x towards +y, in the order to acquire."""
+    matrix: int | None = None
+    """Rows of the encoded matrix that the plan was made for."""
+    scan: str = ""
+    frame: int = 0
+    """The `repetition` counter that the plan is for."""
+    slice: int = 0
+    method: str = ""
+    hold: bool = False
+    """The plan also stands for all later frames of its slice."""
+    part: int = 0
+    """Counts the plans of a frame that is planned step by step."""
+    more: bool = False
+    """Another part follows for the same frame."""
+
+    def __post_init__(self) -> None:
+        if (self.lines is None) == (self.angles is None):
+            raise KsteerError('a plan needs either "lines" or "angles", and not both')
+        for name in ("frame", "slice", "part"):
+            object.__setattr__(self, name, _counter(name, getattr(self, name)))
+        for name in ("scan", "method"):
+            text = getattr(self, name)
+            if not isinstance(text, str) or len(text) > LONGEST_NAME or not text.isprintable():
+                raise KsteerError(f"plan {name} must be printable text of at most {LONGEST_NAME} characters")
+        for name in ("hold", "more"):
+            if not isinstance(getattr(self, name), bool):
+                raise KsteerError(f"plan {name} must be true or false")
+        if self.matrix is not None:
+            object.__setattr__(self, "matrix", _counter("matrix", self.matrix))
+        if self.lines is not None:
+            object.__setattr__(self, "lines", _lines(self.lines, self.matrix))
+        else:
+            object.__setattr__(self, "angles", _angles(self.angles))
+
+    def __len__(self) -> int:
+        """The number of readouts."""
+        return len(self.lines or self.angles or ())
+
+    def to_json(self) -> str:
+        """One line of ASCII."""
+        given = {name: value for name, value in vars(self).items() if value is not None}
+        return json.dumps({"version": VERSION, **given}, separators=(",", ":"))
+
+    @classmethod
+    def from_json(cls, text: bytes | str) -> "Plan":
+        """Read UTF-8, UTF-16 or UTF-32, with or without a byte-order mark. Unknown keys are ignored."""
+        if len(text) > LARGEST_PLAN_BYTES:
+            raise KsteerError(f"a plan may have at most {LARGEST_PLAN_BYTES} bytes, not {len(text)}")
+        try:
+            if isinstance(text, bytes):
+                text = text.decode(json.detect_encoding(text))
+            content = json.loads(text.lstrip("\ufeff").rstrip("\0\x1a"), object_pairs_hook=_unique_keys)
+        except (ValueError, RecursionError) as error:
+            raise KsteerError(f"the plan is not valid JSON: {error}") from None
+        if not isinstance(content, dict):
+            raise KsteerError("the plan must be a JSON object")
+        version = content.get("version")
+        if version != VERSION or isinstance(version, bool):
+            raise KsteerError(f'the plan must have "version": {VERSION}, not {_brief(version)}')
+        return cls(**{name: content[name] for name in _FIELD_NAMES if content.get(name) is not None})
+
+
+_FIELD_NAMES = tuple(field.name for field in fields(Plan))
+
+
+def _brief(value: Any) -> str:
+    return type(value).__name__ if isinstance(value, list | dict) else repr(value)[:40]
+
+
+def _unique_keys(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
+    content: dict[str, Any] = {}
+    for key, value in pairs:
+        if content.setdefault(key, value) != value:
+            raise ValueError(f"key {_brief(key)} has two different values")
+    return content
+
+
+def _counter(name: str, value: Any) -> int:
+    try:
+        number = int(value) if isinstance(value, float) and value.is_integer() else operator.index(value)
+    except TypeError:
+        number = -1
+    if isinstance(value, bool) or not 0 <= number <= _LARGEST_COUNTER:
+        raise KsteerError(f"plan {name}: {_brief(value)} is not a whole number from 0 to {_LARGEST_COUNTER}")
+    return number
+
+
+def _entries(name: str, values: Any) -> Sequence[Any]:
+    values = values.tolist() if hasattr(values, "tolist") else values
+    if not isinstance(values, list | tuple | range) or not 0 < len(values) <= _LARGEST_COUNTER:
+        raise KsteerError(f"plan {name} must be a list of 1 to {_LARGEST_COUNTER} numbers")
+    return values
+
+
+def _lines(values: Any, matrix: int | None) -> list[int]:
+    lines = [
+        line if type(line) is int and 0 <= line <= _LARGEST_COUNTER else _counter("lines", line)
+        for line in _entries("lines", values)
+    ]
+    if len(set(lines)) < len(lines):
+        repeated = next(line for line, after in itertools.pairwise(sorted(lines)) if line == after)
+        raise KsteerError(f"plan lines: line {repeated} is listed twice")
+    if matrix is not None and max(lines) >= matrix:
+        raise KsteerError(f"plan lines: line {max(lines)} is outside a matrix of {matrix} rows")
+    return lines
+
+
+def _angles(values: Any) -> list[float]:
+    angles = _entries("angles", values)
+    largest_rad = 2 * math.pi + 1e-5
+    for angle in angles:
+        if not isinstance(angle, int | float) or isinstance(angle, bool) or not abs(angle) <= largest_rad:
+            raise KsteerError(f"plan angles: {_brief(angle)} is not in radians, from -2 pi to 2 pi")
+    return [float(angle) for angle in angles]
