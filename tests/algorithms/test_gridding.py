@@ -62,3 +62,10 @@ def test_the_cache_forgets_the_oldest_beyond_its_budget():
     for key in (1, 2, 1, 3, 1, 2):
         cache.get(np.array([key]), (), lambda key=key: computed.append(key) or np.zeros(10))
     assert computed == [1, 2, 3, 2]
+
+
+@pytest.mark.parametrize("shape", [(1, 3), (256, 256), (8, 3000)])
+@pytest.mark.parametrize("tolerance", [1e-7, 1e-3])
+def test_any_tolerance_works_at_any_size(shape, tolerance):
+    image = Nufft(np.zeros((1, 2)), shape, tolerance).adjoint(np.ones(1))
+    np.testing.assert_allclose(image * np.sqrt(image.size), 1, atol=0.02)

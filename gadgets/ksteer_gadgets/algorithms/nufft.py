@@ -31,7 +31,10 @@ class Nufft:
         cycles = trajectory.reshape(-1, 2)
         radians = (2 * np.pi * (cycles - np.round(cycles))).astype(np.float32)
         self._points = (radians[:, 1].copy(), radians[:, 0].copy())
-        self._tolerance = tolerance
+        # FINUFFT refuses an accuracy that single-precision coordinates cannot give at this size.
+        attainable = 2 * float(np.finfo(np.float32).eps) * max(*self.shape, 16)
+        self._tolerance = max(tolerance, attainable)
+        self._grid_factor = 1.25 if tolerance >= max(_COARSE_TOLERANCE, 4 * attainable) else 2.0
 
     def forward(self, images: np.ndarray) -> np.ndarray:
         """Images (..., y, x) to samples (..., *trajectory.shape[:-1])."""
@@ -58,7 +61,7 @@ class Nufft:
                 isign=1 if adjoint else -1,
                 dtype="complex64",
                 nthreads=1,
-                upsampfac=1.25 if self._tolerance >= _COARSE_TOLERANCE else 2.0,
+                upsampfac=self._grid_factor,
             )
             plan.setpts(*self._points)
             for source, target in zip(sources[part], targets[part], strict=True):
