@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ksteer_gadgets.mrd.header import Space
 from ksteer_gadgets.mrd.messages import ReadoutHead
 
 
@@ -29,6 +30,8 @@ class FrameInfo:
     """Extent (z, y, x) of the grid that is reconstructed, before any crop."""
     completed_s: float
     """`time.monotonic()` when its last readout arrived."""
+    recon: Space | None = None
+    """The grid that the image is wanted on, if it is not the one reconstructed."""
     plane_count: int = 1
     """A volume is reconstructed as this many planes."""
     plane_axis: int = 0

@@ -5,8 +5,13 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, ClassVar, dataclass_transform
 
+from ksteer_gadgets.limits import DEFAULT_LIMITS, Limits
 from ksteer_gadgets.mrd.header import Header
 from ksteer_gadgets.settings import setting
+from ksteer_gadgets.text import one_line
+
+_MOST_NOTES = 1000
+_MOST_WARNINGS = 20
 
 
 def _discard(_: Any) -> None:
@@ -30,15 +35,24 @@ class Scan:
     """Standard deviation of one raw complex sample, once a noise scan has given it."""
     reference_kspace: dict[int, Any] = field(default_factory=dict)
     """By slice, k-space (coil, y, x) of a planner's scout or reference image, on the frames' grid."""
+    limits: Limits = DEFAULT_LIMITS
+    to_gadgetron: bool = False
+    """The peer is Gadgetron, which takes neither text, int16 images nor message 1028."""
+    is_cut: bool = False
+    """The stream broke off, so the frames still open are incomplete."""
+    warnings: list[str] = field(default_factory=list)
     _said: set[str] = field(default_factory=set, repr=False)
 
     def note(self, text: str) -> None:
         """Tell the user what was decided. The same text is sent once per scan."""
-        if text not in self._said:
+        if text not in self._said and len(self._said) < _MOST_NOTES:
             self._said.add(text)
-            self.report(text)
+            self.report(one_line(text))
 
     def warn(self, text: str) -> None:
+        """Like `note`; later images also carry the warning in their meta attributes."""
+        if one_line(text) not in self.warnings and len(self.warnings) < _MOST_WARNINGS:
+            self.warnings.append(one_line(text))
         self.note(f"WARNING: {text}")
 
 

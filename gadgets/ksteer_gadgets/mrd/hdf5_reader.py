@@ -1,0 +1,135 @@
+"""ISMRMRD HDF5 files, read in blocks and never opened for writing."""
+
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import h5py
+import numpy as np
+from ismrmrd import AcquisitionHeader, ImageHeader, WaveformHeader
+from ismrmrd import hdf5 as layouts
+
+from ksteer_gadgets.errors import KsteerError
+from ksteer_gadgets.limits import MEGABYTE, Limits
+from ksteer_gadgets.mrd.header_xml import declare_averages
+from ksteer_gadgets.mrd.messages import NO_TRAJECTORY, HeaderXml, Image, Readout, Waveform
+from ksteer_gadgets.mrd.meta import parse_meta
+from ksteer_gadgets.mrd.wire import check_readout_head
+
+_BLOCK_BYTES = 2 * MEGABYTE
+_MOST_BLOCK_ROWS = 1024
+
+
+def open_hdf5(path: Path, mode: str) -> h5py.File:
+    """Open with a small, fixed cache, so that memory does not grow with the file's length."""
+    file = h5py.File(path, mode, locking=False, rdcc_nbytes=MEGABYTE)
+    cache = file.id.get_mdc_config()
+    cache.set_initial_size = True
+    cache.initial_size = cache.min_size = cache.max_size = MEGABYTE
+    file.id.set_mdc_config(cache)
+    return file
+
+
+class Hdf5Reader:
+    """The messages of one measurement: header, readouts, waveforms, images."""
+
+    def __init__(self, path: Path, group: str | None, limits: Limits) -> None:
+        self._path, self._group_name, self._limits = path, group, limits
+        self.fraction_read = 0.0
+
+    def __iter__(self) -> Iterator[Any]:
+        try:
+            with open_hdf5(self._path, "r") as file:
+                group = self._group(file)
+                if "xml" in group:
+                    yield HeaderXml(self._header(group))
+                if "data" in group:
+                    yield from self._readouts(group["data"])
+                if "waveforms" in group:
+                    yield from _waveforms(group["waveforms"])
+                series = [
+                    name for name, item in group.items() if isinstance(item, h5py.Group) and "header" in item
+                ]
+                for name in sorted(series, key=lambda name: (len(name), name)):
+                    yield from _images(group[name])
+        except KsteerError:
+            raise
+        except (OSError, KeyError, ValueError, TypeError, IndexError, RuntimeError, AttributeError) as error:
+            raise KsteerError(f"{self._path} is a damaged or unusual ISMRMRD file: {error}") from None
+
+    def _group(self, file: h5py.File) -> h5py.Group:
+        names = [name for name, item in file.items() if isinstance(item, h5py.Group)]
+        wanted = self._group_name or (names[0] if len(names) == 1 else "dataset")
+        if wanted not in names:
+            found = (
+                f"its groups are {', '.join(names[:10])}: choose one with --group" if names else "it has none"
+            )
+            raise KsteerError(f"{self._path} has no ISMRMRD group {wanted!r}; {found}")
+        return file[wanted]
+
+    def _header(self, group: h5py.Group) -> bytes:
+        xml = bytes(np.ravel(group["xml"][()])[0])
+        self._limits.check("max_text_mb", len(xml), "the header")
+        # Unlike a live stream, a file can show averages that its header fails to declare.
+        if "data" in group and len(group["data"]):
+            last_average = int(group["data"][-1]["head"]["idx"]["average"])
+            return declare_averages(xml, last_average) if last_average else xml
+        return xml
+
+    def _readouts(self, table: h5py.Dataset) -> Iterator[Readout]:
+        start, block_rows, row_count = 0, 16, len(table)
+        while start < row_count:
+            block = table[start : start + block_rows]
+            heads = _heads(block["head"], layouts.acquisition_header_dtype, AcquisitionHeader)
+            for head, trajectory, data in zip(heads, block["traj"], block["data"], strict=True):
+                check_readout_head(head, self._limits)
+                samples, dimensions = head.number_of_samples, head.trajectory_dimensions
+                if data.dtype != np.float32:
+                    data = data.astype(np.float32)
+                if data.size != 2 * head.active_channels * samples or trajectory.size < samples * dimensions:
+                    raise KsteerError(
+                        f"readout {start} of {self._path} does not have the size that it declares"
+                    )
+                yield Readout(
+                    head,
+                    np.ndarray((head.active_channels, samples), np.complex64, data),
+                    trajectory.reshape(samples, dimensions) if dimensions else NO_TRAJECTORY,
+                )
+                start += 1
+            self.fraction_read = start / row_count
+            block_rows = min(_MOST_BLOCK_ROWS, 1 + _BLOCK_BYTES // max(data.nbytes, 1))
+
+
+def _copy_fields(source: np.ndarray, target: np.ndarray) -> None:
+    for name in set(target.dtype.names or ()) & set(source.dtype.names or ()):
+        if target[name].dtype.names:
+            _copy_fields(source[name], target[name])
+        else:
+            target[name] = source[name]
+
+
+def _heads(records: np.ndarray, layout: np.dtype, structure: Any) -> list[Any]:
+    """Header structures from records, by field name, since writers pad them differently."""
+    if records.dtype != layout:
+        packed = np.zeros(len(records), layout)
+        _copy_fields(records, packed)
+        records = packed
+    raw = records.view(f"V{layout.itemsize}").tobytes()
+    return [structure.from_buffer_copy(raw, offset) for offset in range(0, len(raw), layout.itemsize)]
+
+
+def _waveforms(table: h5py.Dataset) -> Iterator[Waveform]:
+    for start in range(0, len(table), _MOST_BLOCK_ROWS):
+        block = table[start : start + _MOST_BLOCK_ROWS]
+        heads = _heads(block["head"], layouts.waveform_header_dtype, WaveformHeader)
+        for head, data in zip(heads, block["data"], strict=True):
+            yield Waveform(head, data.reshape(head.channels, head.number_of_samples))
+
+
+def _images(series: h5py.Group) -> Iterator[Image]:
+    pixels, attributes = series["data"], series["attributes"]
+    for index, head in enumerate(_heads(series["header"][:], layouts.image_header_dtype, ImageHeader)):
+        data = pixels[index]
+        if data.dtype.names:
+            data = data["real"] + 1j * data["imag"]
+        yield Image(head, data, parse_meta(attributes[index]))

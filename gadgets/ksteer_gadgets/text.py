@@ -1,0 +1,74 @@
+"""Text and XML as people and other programs really save them."""
+
+import codecs
+import io
+import re
+from typing import TYPE_CHECKING
+
+from ksteer_gadgets.errors import KsteerError
+from ksteer_gadgets.limits import DEFAULT_LIMITS, Limits
+
+if TYPE_CHECKING:
+    from xml.etree.ElementTree import Element
+
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+_DECLARED_ENCODING = re.compile(rb"\s*<\?xml[^>]{0,80}encoding\s*=\s*[\"']([\w.-]{1,30})")
+_DECLARATION = re.compile(r"<\?xml\s[^>]*\?>")
+
+
+def decode(raw: bytes) -> str:
+    """Text by its byte-order mark or XML declaration, else UTF-8, else Windows' western code page."""
+    encodings = [encoding for mark, encoding in _MARKS if raw.startswith(mark)]
+    if len(raw) >= 4 and (raw[0] == raw[2] == 0) != (raw[1] == raw[3] == 0):
+        encodings.append("utf-16-le" if raw[0] else "utf-16-be")
+    encodings.append("utf-8")
+    if declared := _DECLARED_ENCODING.match(raw):
+        encodings.append(declared[1].decode())
+    for encoding in encodings:
+        try:
+            text = raw.decode(encoding)
+            break
+        except (ValueError, LookupError):
+            continue
+    else:
+        text = raw.decode("cp1252", errors="replace")
+    return text.lstrip("\ufeff").rstrip("\0\x1a")
+
+
+def one_line(text: str, length: int = 500) -> str:
+    """Make text that a client chose safe for a log or a terminal."""
+    return "".join(letter if letter.isprintable() else " " for letter in text[:length])
+
+
+def without_declaration(text: str) -> str:
+    return _DECLARATION.sub("", text, count=1).strip()
+
+
+def xml_as_utf8(raw: bytes) -> bytes:
+    """The same document without marks, NULs or another encoding, which other readers reject."""
+    return b'<?xml version="1.0" encoding="utf-8"?>\n' + without_declaration(decode(raw)).encode(
+        errors="replace"
+    )
+
+
+def parse_xml(text: str, subject: str, limits: Limits = DEFAULT_LIMITS) -> "Element":
+    """The root element, with namespaces removed from all tags. Entities and deep nesting are refused."""
+    from defusedxml import DefusedXmlException
+    from defusedxml.ElementTree import ParseError, iterparse
+
+    depth = 0
+    try:
+        for event, element in iterparse(io.StringIO(without_declaration(text)), ("start", "end")):
+            depth += 1 if event == "start" else -1
+            limits.check("max_xml_depth", depth, f"the nesting of {subject}")
+            element.tag = element.tag.rpartition("}")[2]
+    except DefusedXmlException:
+        raise KsteerError(f"{subject} declares XML entities, which are refused") from None
+    except (ParseError, UnicodeError) as error:
+        raise KsteerError(f"{subject} is not well-formed XML: {error}") from None
+    return element
