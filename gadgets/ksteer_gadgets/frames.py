@@ -36,6 +36,8 @@ class FrameInfo:
     """A volume is reconstructed as this many planes."""
     plane_axis: int = 0
     """The axis of (z, y, x) along which those planes stack."""
+    averages: int = 1
+    """How many acquisitions of a typical sample were averaged."""
     noise_std: float | None = None
     """Standard deviation of one complex sample (root of E|n|²), if a noise scan gave it."""
     method: str | None = None

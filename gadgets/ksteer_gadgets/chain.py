@@ -1,0 +1,104 @@
+"""Runs one scan through a chain. The live server, replay and Gadgetron all use this."""
+
+import difflib
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from itertools import takewhile
+from typing import Any
+
+from ksteer_gadgets.chains import ChainSpec, find_chain
+from ksteer_gadgets.errors import KsteerError
+from ksteer_gadgets.frames import CartesianFrame, NonCartesianFrame
+from ksteer_gadgets.gadget import Gadget, Scan
+from ksteer_gadgets.mrd.header import Header
+from ksteer_gadgets.settings import declared_settings
+
+
+class Stage:
+    """Gadgets that run one after another in one thread."""
+
+    def __init__(self, gadgets: Sequence[Gadget]) -> None:
+        self._gadgets = gadgets
+
+    def process(self, message: Any, first: int = 0) -> Iterator[Any]:
+        for index in range(first, len(self._gadgets)):
+            if self._gadgets[index].accepts(message):
+                for result in self._gadgets[index].process(message):
+                    yield from self.process(result, index + 1)
+                return
+        if isinstance(message, CartesianFrame | NonCartesianFrame):
+            kind = "Cartesian" if isinstance(message, CartesianFrame) else "non-Cartesian"
+            raise KsteerError(f"this chain does not reconstruct {kind} data; `default` picks one that does")
+        yield message
+
+    def finish(self) -> Iterator[Any]:
+        for index, gadget in enumerate(self._gadgets):
+            for result in gadget.finish():
+                yield from self.process(result, index + 1)
+
+
+class Chain:
+    """A chain built for one scan: an `urgent` stage for the thread that reads, and a `heavy` one."""
+
+    def __init__(self, spec: ChainSpec, scan: Scan, settings: Mapping[str, object]) -> None:
+        check_settings(spec, settings)
+        values = {**spec.defaults, **settings}
+        gadgets = []
+        for gadget_class in spec.gadget_classes:
+            declared = declared_settings(gadget_class)
+            own = {name: declared[name].parse(values[name]) for name in declared.keys() & values.keys()}
+            gadgets.append(gadget_class(scan=scan, **own))
+        for oddity in scan.header.oddities:
+            scan.warn(f"header: {oddity}")
+        for gadget in gadgets:
+            gadget.start()
+        urgent = list(takewhile(lambda gadget: gadget.urgent, gadgets))
+        self.scan = scan
+        self.urgent = Stage(urgent)
+        self._heavy = Stage(gadgets[len(urgent) :])
+
+    def reconstruct(self, message: Any) -> Iterator[Any]:
+        """Pass what left the urgent stage through the heavy one."""
+        try:
+            yield from self._heavy.process(message)
+        except KsteerError as error:
+            # Half a frame may be too little for a method; the frames before the cut still count.
+            if "Incomplete" not in getattr(getattr(message, "info", None), "meta", ()):
+                raise
+            self.scan.warn(f"the frame in which the stream was cut gave no image: {error}")
+
+    def finish_reconstruction(self) -> Iterator[Any]:
+        return self._heavy.finish()
+
+    def run(self, messages: Iterable[Any]) -> Iterator[Any]:
+        """Run both stages in the calling thread."""
+        for message in messages:
+            for ready in self.urgent.process(message):
+                yield from self.reconstruct(ready)
+        for ready in self.urgent.finish():
+            yield from self.reconstruct(ready)
+        yield from self.finish_reconstruction()
+
+
+def check_settings(spec: ChainSpec, settings: Mapping[str, object]) -> None:
+    """Refuse a setting that the chain does not have, or a value that it cannot take."""
+    known = spec.settings
+    for name in settings:
+        if name not in known:
+            close = difflib.get_close_matches(name, known, 1)
+            hint = f"did you mean {close[0]}?" if close else "`ksteer chains` lists them"
+            raise KsteerError(f"this chain has no setting {name[:60]!r}; {hint}")
+    for gadget_class in spec.gadget_classes:
+        for name, declared in declared_settings(gadget_class).items():
+            if name in settings:
+                declared.parse(settings[name])
+
+
+def run_chain(
+    name: str,
+    header: Header,
+    messages: Iterable[Any],
+    settings: Mapping[str, object] | None = None,
+    scan: Scan | None = None,
+) -> Iterator[Any]:
+    """Run the named chain in process, yielding its images and the messages that it passes on."""
+    return Chain(find_chain(name), scan or Scan(header), settings or {}).run(messages)

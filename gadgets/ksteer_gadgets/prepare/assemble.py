@@ -1,0 +1,263 @@
+"""Gathers readouts into frames, and lets each go as soon as it is complete."""
+
+import re
+import time
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+import numpy as np
+
+from ksteer_gadgets.errors import KsteerError
+from ksteer_gadgets.frames import FrameInfo, SeriesKey
+from ksteer_gadgets.gadget import Gadget
+from ksteer_gadgets.limits import MEGABYTE
+from ksteer_gadgets.mrd import flags
+from ksteer_gadgets.mrd.header import Encoding
+from ksteer_gadgets.mrd.messages import Readout
+from ksteer_gadgets.prepare.completion import Expectation, encoding_of
+from ksteer_gadgets.prepare.parts import RawFrame
+from ksteer_gadgets.settings import setting
+
+_ENDS_ALL_SLICES = flags.LAST_IN_REPETITION | flags.LAST_IN_MEASUREMENT
+_ENDS_FRAME = flags.LAST_IN_SLICE | _ENDS_ALL_SLICES
+_READOUT_OVERHEAD_BYTES = 1024
+_MOST_REMEMBERED_FRAMES = 1024
+
+
+class _Key(NamedTuple):
+    space: int
+    slice: int
+    contrast: int
+    set: int
+    phase: int
+    repetition: int
+
+
+@dataclass
+class _OpenFrame:
+    expected: Expectation
+    readouts: list[Readout] = field(default_factory=list)
+    seen: set[tuple[int, int, int]] = field(default_factory=set)
+    partitions: set[int] = field(default_factory=set)
+    has_last_average: bool = False
+    is_as_declared: bool = True
+
+
+class _SideReadouts:
+    """Calibration or phase-correction readouts, which serve their own frame and the slice's later ones."""
+
+    def __init__(self) -> None:
+        self.waiting: dict[_Key, list[Readout]] = {}
+        self._latest: dict[int, list[Readout]] = {}
+
+    def claim(self, key: _Key, open_keys: Iterable[_Key]) -> tuple[list[Readout], bool]:
+        """The readouts for this frame, and whether they carried its own counters."""
+        is_own = key in self.waiting
+        unclaimed = [other for other in self.waiting if other.slice == key.slice and other not in open_keys]
+        if is_own or (unclaimed and key.slice not in self._latest):
+            self._latest[key.slice] = self.waiting.pop(key if is_own else unclaimed[-1])
+        return self._latest.get(key.slice, []), is_own
+
+
+class AssembleFrames(Gadget):
+    """A frame ends at its last-in flag, when its counters are full, at its next repetition, or with the stream."""
+
+    consumes = (Readout,)
+    urgent = True
+
+    frame_end: str = setting(
+        "auto",
+        "What ends a frame. counters ignores the flags; stream holds every frame until the scan ends.",
+        choices=("auto", "counters", "stream"),
+    )
+    deadline_ms: float = setting(
+        0.0, "Time from a frame's last readout after which iterations are cut; 0 never cuts.", minimum=0
+    )
+    recon_matrix: str = setting("", "Image size as XxY, such as 256x192, in place of the header's.")
+
+    def start(self) -> None:
+        self._matrix = _parse_matrix(self.recon_matrix)
+        self.scan.limits.check("max_matrix", max(self._matrix or (0,)), "recon_matrix")
+        self._open: dict[_Key, _OpenFrame] = {}
+        self._closed_by_counters: dict[_Key, tuple[int, int]] = {}
+        self._calibration, self._navigators = _SideReadouts(), _SideReadouts()
+        self._held_bytes = 0
+        self._most_held_bytes = self.scan.limits.max_frame_mb * MEGABYTE
+        self._repetitions_interleave = False
+        self._scout_count = 0
+
+    def process(self, readout: Readout) -> Iterable[RawFrame]:
+        head = readout.head
+        idx, set_flags = head.idx, head.flags
+        key = _Key(head.encoding_space_ref, idx.slice, idx.contrast, idx.set, idx.phase, idx.repetition)
+        if set_flags & flags.RT_FEEDBACK:
+            self._scout_count += 1
+            return ()
+        self._held_bytes += _size(readout)
+        if self._held_bytes > self._most_held_bytes:
+            self.scan.limits.check("max_frame_mb", self._held_bytes, "the raw data in unfinished frames")
+        ready: list[RawFrame] = []
+        if set_flags & flags.PHASE_CORRECTION:
+            self._navigators.waiting.setdefault(key, []).append(readout)
+            return ready
+        if set_flags & flags.CALIBRATION and not set_flags & flags.CALIBRATION_AND_IMAGING:
+            self._calibration.waiting.setdefault(key, []).append(readout)
+        else:
+            if key not in self._open:
+                ready += self._begin(key, readout)
+            ready += self._add(key, readout)
+        if set_flags & _ENDS_FRAME and self.frame_end == "auto" and key in self._open:
+            ready += self._close_flagged(key, set_flags, idx.average)
+        return ready
+
+    def _begin(self, key: _Key, readout: Readout) -> list[RawFrame]:
+        """Open a frame, closing the earlier repetitions of its series."""
+        encoding = encoding_of(self.scan.header, readout)
+        expected = Expectation.from_encoding(encoding, _is_cartesian(encoding, [readout]))
+        idx = readout.head.idx
+        if idx.average > expected.averages[-1]:
+            self.scan.warn(
+                "more averages arrive than the header declares, so each late one is an image of its own"
+            )
+        elif self._closed_by_counters.pop(key, _position(readout)) != _position(readout):
+            raise KsteerError(
+                f"line {idx.kspace_encode_step_1} of slice {key.slice}, repetition {key.repetition} arrived after "
+                "the counters and the header's limits had ended that frame; set frame_end=stream"
+            )
+        earlier = [
+            other
+            for other, frame in self._open.items()
+            if other[:4] == key[:4] and other.repetition != key.repetition and self._may_end(frame)
+        ]
+        self._open[key] = _OpenFrame(expected)
+        if self.frame_end == "stream" or self._repetitions_interleave:
+            return []
+        return [self._close(other, by_counters=True) for other in earlier]
+
+    def _may_end(self, frame: _OpenFrame) -> bool:
+        """One Cartesian line, or a frame short of its last average, is no frame yet."""
+        first = frame.readouts[0]
+        is_single_shot = first.trajectory.size and first.data.shape[1] > 8 * max(
+            self.scan.header.encodings[0].encoded.matrix
+        )
+        return frame.has_last_average and (len(frame.readouts) > 1 or bool(is_single_shot))
+
+    def _add(self, key: _Key, readout: Readout) -> list[RawFrame]:
+        frame, idx = self._open[key], readout.head.idx
+        counters = (idx.kspace_encode_step_1, idx.kspace_encode_step_2, idx.average)
+        if len(frame.readouts) == 1 and any(
+            o[:5] == key[:5] and o.repetition > key.repetition for o in self._open
+        ):
+            self._repetitions_interleave = True
+        frame.readouts.append(readout)
+        frame.seen.add(counters)
+        frame.partitions.add(counters[1])
+        frame.has_last_average |= counters[2] >= frame.expected.averages[-1]
+        frame.is_as_declared &= frame.expected.covers(*counters)
+        if (
+            frame.is_as_declared
+            and len(frame.seen) == frame.expected.readout_count
+            and self.frame_end != "stream"
+        ):
+            return [self._close(key, by_counters=not readout.head.flags & _ENDS_FRAME)]
+        return []
+
+    def _close_flagged(self, key: _Key, set_flags: int, average: int) -> list[RawFrame]:
+        frame = self._open[key]
+        # Some senders flag the end of every average, or of every partition of a volume.
+        is_part_of_volume = 2 * len(frame.partitions) < len(frame.expected.partitions) or (
+            set_flags & flags.LAST_IN_SLICE
+            and len(frame.partitions) < len(frame.expected.partitions)
+            and frame.readouts[-1].head.idx.kspace_encode_step_2 == len(frame.partitions) - 1
+            and len(frame.expected.partitions) > 2
+        )
+        if is_part_of_volume or average < frame.expected.averages[-1] or not self._may_end(frame):
+            return []
+        # Others flag only the last echo or slice, which ends those acquired just before it.
+        ended = [
+            other
+            for other, sibling in self._open.items()
+            if (other.space, other.repetition) == (key.space, key.repetition)
+            and (other.slice == key.slice or set_flags & _ENDS_ALL_SLICES)
+            and all(theirs <= ours for theirs, ours in zip(other, key, strict=True))
+            and len(sibling.readouts) >= len(frame.readouts)
+        ]
+        return [self._close(other) for other in ended]
+
+    def _close(self, key: _Key, *, by_counters: bool = False) -> RawFrame:
+        readouts = self._open.pop(key).readouts
+        if by_counters:
+            self._closed_by_counters[key] = _position(readouts[0])
+            if len(self._closed_by_counters) > _MOST_REMEMBERED_FRAMES:
+                del self._closed_by_counters[next(iter(self._closed_by_counters))]
+        calibration, is_own = self._calibration.claim(key, self._open)
+        navigators, navigators_are_own = self._navigators.claim(key, self._open)
+        released = readouts + (calibration if is_own else []) + (navigators if navigators_are_own else [])
+        self._held_bytes -= sum(map(_size, released))
+        encoding = encoding_of(self.scan.header, readouts[0])
+        now_s = time.monotonic()
+        recon = encoding.recon
+        info = FrameInfo(
+            head=readouts[0].head,
+            series=SeriesKey(*key[:4]),
+            fov_mm=encoding.encoded.fov_mm,
+            recon=recon._replace(matrix=(recon.matrix[0], *self._matrix)) if self._matrix else recon,
+            completed_s=now_s,
+            deadline_s=now_s + self.deadline_ms / 1000 if self.deadline_ms else None,
+        )
+        return RawFrame(
+            info=info,
+            is_cartesian=_is_cartesian(encoding, readouts),
+            imaging=readouts,
+            calibration=calibration,
+            calibration_is_own=is_own,
+            navigators=navigators,
+        )
+
+    def finish(self) -> Iterator[RawFrame]:
+        if self._scout_count:
+            self.scan.note(f"readouts set aside: {self._scout_count} scout or feedback")
+        for key in list(self._open):
+            frame = self._close(key)
+            if self.scan.is_cut:
+                frame.info.meta["Incomplete"] = "1"
+                self.scan.warn(
+                    f"the stream was cut in repetition {key.repetition}, whose image may lack readouts"
+                )
+            yield frame
+
+
+def _size(readout: Readout) -> int:
+    return readout.data.nbytes + readout.trajectory.nbytes + _READOUT_OVERHEAD_BYTES
+
+
+def _position(readout: Readout) -> tuple[int, int]:
+    return readout.head.idx.kspace_encode_step_1, readout.head.idx.kspace_encode_step_2
+
+
+def _is_cartesian(encoding: Encoding, readouts: list[Readout]) -> bool:
+    """Whether the counters place the readouts, rather than their trajectory."""
+    trajectory = readouts[0].trajectory
+    if not trajectory.size or trajectory.shape[1] < 2:
+        if encoding.trajectory == "spiral":
+            raise KsteerError("the spiral readouts carry no trajectory; attach one, or replay with --seq")
+        return encoding.trajectory in ("cartesian", "epi", "other")
+    if encoding.trajectory not in ("cartesian", "epi"):
+        return False
+    # Headers often keep the template's "cartesian": believe it only of readouts along kx.
+    for readout in (readouts[0], readouts[len(readouts) // 3], readouts[-1]):
+        if readout.trajectory.shape[1:] == trajectory.shape[1:]:
+            span_x, span_y = np.ptp(readout.trajectory[:, :2], axis=0)
+            if span_y > 0.05 * span_x:
+                return False
+    return len(readouts) == 1 or len({_position(readout) for readout in readouts}) > 1
+
+
+def _parse_matrix(text: str) -> tuple[int, int] | None:
+    if not text:
+        return None
+    sizes = re.fullmatch(r"([1-9]\d{0,5})(?:\s*[xX×,]\s*([1-9]\d{0,5}))?", text)
+    if not sizes:
+        raise KsteerError(f"setting recon_matrix must look like 256x192 (x, then y), not {text[:30]!r}")
+    return int(sizes[2] or sizes[1]), int(sizes[1])

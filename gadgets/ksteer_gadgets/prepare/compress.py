@@ -1,0 +1,55 @@
+"""Streaming coil compression."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from ksteer_gadgets.algorithms.coils import principal_coils
+from ksteer_gadgets.algorithms.fourier import resize_centred
+from ksteer_gadgets.frames import CartesianFrame, Frame, NonCartesianFrame
+from ksteer_gadgets.gadget import Gadget
+from ksteer_gadgets.prepare.mixing import coil_count, mix_frame
+from ksteer_gadgets.settings import setting
+
+_FEW_COILS = 12
+_MOST_COILS = 16
+_LOST_ENERGY = 1e-3
+_CENTRE = (48, 48)
+
+
+class CompressCoils(Gadget):
+    """Keeps the strongest virtual coils. A slice's first frame fixes them for all its later frames."""
+
+    consumes = (CartesianFrame, NonCartesianFrame)
+
+    coils: int | None = setting(
+        None,
+        "Virtual coils to keep. auto leaves up to 12 alone, and keeps 8 to 16 of more, holding 99.9% of the signal.",
+        minimum=1,
+    )
+
+    def start(self) -> None:
+        self._matrices: dict[tuple[int, ...], np.ndarray] = {}
+
+    def process(self, frame: Frame) -> Iterator[Frame]:
+        count = coil_count(frame)
+        if count <= (self.coils or _FEW_COILS):
+            yield frame
+            return
+        series = frame.info.series
+        place = (series.space, series.slice, series.plane, count)
+        if place not in self._matrices:
+            matrix, energies = principal_coils(_signal_samples(frame))
+            if not energies.any():
+                yield frame
+                return
+            needed = int(np.searchsorted(np.cumsum(energies), (1 - _LOST_ENERGY) * energies.sum())) + 1
+            self._matrices[place] = matrix[: self.coils or int(np.clip(needed, 8, _MOST_COILS))]
+            self.scan.note(f"compressed {count} coils to {len(self._matrices[place])}")
+        yield mix_frame(self._matrices[place], frame)
+
+
+def _signal_samples(frame: Frame) -> np.ndarray:
+    if isinstance(frame, CartesianFrame):
+        return resize_centred(frame.kspace if frame.calibration is None else frame.calibration, _CENTRE)
+    return frame.samples

@@ -1,0 +1,120 @@
+"""Fills the Cartesian grid, and splits a volume into planes that can be reconstructed one by one."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from ksteer_gadgets.algorithms.fourier import resize_centred, to_image
+from ksteer_gadgets.errors import KsteerError
+from ksteer_gadgets.frames import CartesianFrame, FrameInfo
+from ksteer_gadgets.gadget import Gadget
+from ksteer_gadgets.prepare.grid import grid_indexes, plane_info
+from ksteer_gadgets.prepare.parts import LineFrame, Lines
+
+_SEPARATE_MODES = ("separate", "external")
+
+
+class FillKspace(Gadget):
+    """Averages repeated lines. Reference lines join the image's k-space only if they are embedded in it."""
+
+    consumes = (LineFrame,)
+
+    def process(self, frame: LineFrame) -> Iterator[CartesianFrame]:
+        info, imaging = frame.info, frame.imaging
+        kspace, counts, central = self._fill(imaging)
+        mask = counts > 0
+        info.head = imaging.heads[central]
+        info.averages = round(counts.sum() / max(np.count_nonzero(mask), 1)) or 1
+        info.fov_mm = (*imaging.encoding.encoded.fov_mm[:2], imaging.fov_x_mm)
+        calibration = None
+        if frame.calibration is not None and frame.calibration.data.shape[1] != len(kspace):
+            self.scan.warn("the reference lines have another channel count than the image, and are not used")
+        elif frame.calibration is not None:
+            calibration, reference_counts, _ = self._fill(frame.calibration)
+            calibration = resize_centred(calibration, mask.shape)
+            reference = resize_centred(reference_counts > 0, mask.shape)
+            is_separate = imaging.encoding.calibration_mode in _SEPARATE_MODES or (reference & mask).any()
+            if frame.calibration_is_own and not is_separate:
+                kspace, mask, calibration = kspace + calibration, mask | reference, None
+            elif not is_separate:
+                # An earlier frame's embedded lines fill the gaps between this frame's.
+                calibration = np.where(reference, calibration, kspace)
+        yield from self._planes(info, kspace, mask, calibration)
+
+    def _fill(self, lines: Lines) -> tuple[np.ndarray, np.ndarray, int]:
+        """k-space (coil, z, y, x), how often each sample was acquired, and the line nearest the centre."""
+        steps = np.array(
+            [(head.idx.kspace_encode_step_1, head.idx.kspace_encode_step_2) for head in lines.heads]
+        )
+        rows, ny = grid_indexes(steps[:, 0], lines.encoding, 1, self.scan)
+        partitions, nz = grid_indexes(steps[:, 1], lines.encoding, 2, self.scan)
+        _, coil_count, nx = lines.data.shape
+        self.scan.limits.check(
+            "max_frame_mb", coil_count * nz * ny * nx * lines.data.itemsize, "a frame's k-space"
+        )
+        kspace = np.zeros((coil_count, nz * ny, nx), np.complex64)
+        counts = np.zeros((nz * ny, nx), np.float32)
+        targets = partitions * ny + rows
+        if len(set(targets.tolist())) == len(targets):
+            kspace[:, targets] = lines.data.swapaxes(0, 1)
+            counts[targets] = lines.acquired
+        else:
+            self._check_repeats(lines, targets)
+            for target, data, acquired in zip(targets, lines.data, lines.acquired, strict=True):
+                kspace[:, target] += data
+                counts[target] += acquired
+            kspace /= np.maximum(counts, 1)
+        central = int((np.abs(rows - ny // 2) + np.abs(partitions - nz // 2)).argmin())
+        return kspace.reshape(coil_count, nz, ny, nx), counts.reshape(nz, ny, nx), central
+
+    def _check_repeats(self, lines: Lines, targets: np.ndarray) -> None:
+        if len(set(targets.tolist())) == 1 and len(targets) > 1 + max(
+            head.idx.average for head in lines.heads
+        ):
+            raise KsteerError(
+                "all readouts of a frame have the same line counter; replay with --seq to label them"
+            )
+        labelled = {
+            (target, head.idx.average) for target, head in zip(targets.tolist(), lines.heads, strict=True)
+        }
+        if 2 * len(labelled) <= len(targets):
+            self.scan.warn(
+                "lines repeat without an average, slice or repetition counter to tell them apart; averaging"
+            )
+
+    def _planes(
+        self, info: FrameInfo, kspace: np.ndarray, mask: np.ndarray, calibration: np.ndarray | None
+    ) -> Iterator[CartesianFrame]:
+        """Transform along an axis that is fully sampled wherever anything is: z if possible, else x."""
+        axis = (
+            0
+            if _separates_along_z(mask)
+            and (calibration is None or _separates_along_z(calibration.any(axis=0)))
+            else 2
+        )
+        count = mask.shape[axis]
+        if mask.shape[0] > 1:
+            kspace = to_image(kspace, (axis + 1,))
+            calibration = None if calibration is None else to_image(calibration, (axis + 1,))
+        for plane in range(count):
+            yield CartesianFrame(
+                info=plane_info(info, plane, count, axis),
+                kspace=np.ascontiguousarray(kspace[_index(axis, plane)]),
+                mask=mask.any(axis=axis),
+                calibration=None
+                if calibration is None
+                else np.ascontiguousarray(calibration[_index(axis, plane)]),
+            )
+
+
+def _index(axis: int, plane: int) -> tuple[slice | int, ...]:
+    return (*[slice(None)] * (axis + 1), plane)
+
+
+def _separates_along_z(mask: np.ndarray) -> bool:
+    """Whether all acquired partitions share one pattern, and lie unbroken and evenly around the centre."""
+    acquired = np.flatnonzero(mask.any(axis=(1, 2)))
+    if len(mask) == 1 or not len(acquired):
+        return True
+    first, last = acquired[0], acquired[-1]
+    return bool(abs(first + last + 1 - len(mask)) <= 2 and (mask[first : last + 1] == mask[first]).all())

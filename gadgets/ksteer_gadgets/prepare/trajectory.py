@@ -1,0 +1,170 @@
+"""Turns non-Cartesian readouts into frames with a trajectory in cycles per pixel."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from ksteer_gadgets.algorithms.fourier import to_image
+from ksteer_gadgets.errors import KsteerError
+from ksteer_gadgets.frames import NonCartesianFrame
+from ksteer_gadgets.gadget import Gadget
+from ksteer_gadgets.mrd import flags
+from ksteer_gadgets.mrd.header import Encoding
+from ksteer_gadgets.mrd.messages import Readout
+from ksteer_gadgets.prepare.completion import encoding_of
+from ksteer_gadgets.prepare.grid import grid_indexes, plane_info
+from ksteer_gadgets.prepare.parts import RawFrame, kept_samples, stack_samples
+from ksteer_gadgets.prepare.spokes import SpokeAngles
+from ksteer_gadgets.prepare.units import UNITS, choose_units, image_grid
+from ksteer_gadgets.settings import setting
+
+_SAME_POSITION = 1e-4
+_WORKING_BYTES_PER_PIXEL = 32
+
+
+class StackTrajectories(Gadget):
+    """Converts trajectory units, averages, and splits a stack of stars or spirals into planes."""
+
+    trajectory_units: str | None = setting(
+        None, "Unit of the attached trajectory. auto takes the one that fills k-space.", choices=UNITS
+    )
+    spoke_step_deg: float | None = setting(
+        None,
+        "Angle between consecutive spokes when no trajectory is attached. auto goes by the header and the data.",
+    )
+
+    def start(self) -> None:
+        self._factors: dict[int, np.ndarray] = {}
+        self._spokes: dict[int, SpokeAngles] = {}
+
+    def accepts(self, message: Any) -> bool:
+        return isinstance(message, RawFrame) and not message.is_cartesian
+
+    def process(self, frame: RawFrame) -> Iterator[NonCartesianFrame]:
+        info, readouts = frame.info, frame.imaging
+        encoding = encoding_of(self.scan.header, readouts[0])
+        shape, fov_mm = image_grid(encoding)
+        self.scan.limits.check("max_matrix", max(shape), "the image matrix")
+        working_bytes = len(readouts[0].data) * shape[0] * shape[1] * _WORKING_BYTES_PER_PIXEL
+        self.scan.limits.check("max_frame_mb", working_bytes, "a frame's gridded k-space")
+        info.fov_mm = (encoding.encoded.fov_mm[0], *fov_mm)
+        steps = np.array(
+            [(r.head.idx.kspace_encode_step_1, r.head.idx.kspace_encode_step_2) for r in readouts]
+        )
+        partitions, partition_count = grid_indexes(steps[:, 1], encoding, 2, self.scan)
+        info.head = readouts[int(np.abs(partitions - partition_count // 2).argmin())].head
+        if readouts[0].trajectory.shape[1] >= 2:
+            data, trajectory = _attached(readouts)
+            self._check_third_column(trajectory, encoding, partition_count)
+            trajectory = self._in_cycles_per_pixel(trajectory[..., :2], encoding, info.series.space)
+        else:
+            data, trajectory = self._radial(
+                readouts, encoding, steps[:, 0], partitions == partition_count // 2
+            )
+        stack, trajectory, info.averages = self._merge(data, trajectory, partitions, partition_count)
+        for plane, samples in enumerate(stack):
+            yield NonCartesianFrame(
+                info=plane_info(info, plane, partition_count, 0),
+                samples=np.ascontiguousarray(samples.swapaxes(0, 1)),
+                trajectory=trajectory,
+                shape=shape,
+            )
+
+    def _check_third_column(self, trajectory: np.ndarray, encoding: Encoding, partition_count: int) -> None:
+        if trajectory.shape[-1] < 3 or partition_count > 1 or not np.ptp(trajectory[..., 2]):
+            return
+        third = trajectory[..., 2]
+        is_signed = third.min() < -1e-3 * np.abs(trajectory[..., :2]).max()
+        if is_signed or encoding.encoded.matrix[0] > 2:
+            raise KsteerError("3D trajectories are not supported, except as a stack with partition counters")
+        self.scan.note(
+            "the trajectory's third column is taken as density weights, which ksteer computes itself"
+        )
+
+    def _in_cycles_per_pixel(self, trajectory: np.ndarray, encoding: Encoding, space: int) -> np.ndarray:
+        if space not in self._factors:
+            name, self._factors[space], reach = choose_units(trajectory, encoding, self.trajectory_units)
+            if self.trajectory_units is None:
+                tell = self.scan.note if reach > 0.9 else self.scan.warn
+                tell(f"detected trajectory_units={name}, reaching {reach:.0%} of k-space's width")
+        converted = (trajectory * self._factors[space]).astype(np.float32)
+        if not np.abs(converted).max() < 1:
+            raise KsteerError("a later frame's trajectory holds NaN or is in other units than the first")
+        return converted
+
+    def _radial(
+        self, readouts: list[Readout], encoding: Encoding, counters: np.ndarray, is_central: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        head, kept = readouts[0].head, kept_samples(readouts[0])
+        if len({readout.data.shape[1] for readout in readouts}) > 1 or kept.stop - kept.start < 3:
+            raise KsteerError(
+                "radial readouts without a trajectory must be of one length, and 3 samples or more"
+            )
+        data = stack_samples(readouts)[..., kept]
+        count, centre = data.shape[-1], head.center_sample - kept.start
+        if head.center_sample == 0 and np.abs(data[:, 0]).sum(axis=0).argmax() > count // 8:
+            self.scan.warn("center_sample is not set; taking the middle of each readout")
+            centre = count // 2
+        if any(readout.head.flags & flags.REVERSE for readout in readouts):
+            raise KsteerError("reversed radial readouts need an attached trajectory")
+        space = head.encoding_space_ref
+        if space not in self._spokes:
+            self._spokes[space] = SpokeAngles(self.scan, encoding, self.spoke_step_deg)
+        central = np.flatnonzero(is_central) if is_central.any() else np.arange(len(data))
+        angles_rad = self._spokes[space].angles_rad(
+            data[central], centre, counters[central], head.idx.slice, head.idx.repetition
+        )
+        if len(central) < len(data):
+            by_counter = dict(zip(counters[central].tolist(), angles_rad, strict=True))
+            if len(by_counter) < 2 or by_counter.keys() != set(counters.tolist()):
+                raise KsteerError(
+                    "a stack of stars without a trajectory needs the same spoke counters in every partition"
+                )
+            angles_rad = np.array([by_counter[counter] for counter in counters.tolist()])
+        radius = (np.arange(count) - centre) / (2 * max(centre, count - 1 - centre) + count % 2)
+        directions = np.stack([np.cos(angles_rad), np.sin(angles_rad)], axis=1)
+        return data, (radius[:, None] * directions[:, None]).astype(np.float32)
+
+    def _merge(
+        self, data: np.ndarray, trajectory: np.ndarray, partitions: np.ndarray, partition_count: int
+    ) -> tuple[np.ndarray, np.ndarray, int]:
+        """Average readouts with equal trajectories, and transform a stack along z: (plane, readout, coil, sample)."""
+        paths: dict[bytes, int] = {}
+        probes = np.rint(trajectory[:, :: max(trajectory.shape[1] // 4, 1)] / _SAME_POSITION).astype(np.int32)
+        path_of = np.array([paths.setdefault(probe.tobytes(), len(paths)) for probe in probes])
+        if partition_count == 1 and len(paths) == len(data):
+            return data[None], trajectory, 1
+        counts = np.zeros((partition_count, len(paths)), np.float32)
+        np.add.at(counts, (partitions, path_of), 1)
+        acquired = np.flatnonzero(counts.any(axis=1))
+        if not counts[acquired[0] : acquired[-1] + 1].all() or 2 * len(acquired) <= partition_count:
+            raise KsteerError(
+                "a stack whose partitions are undersampled or differ in their trajectories is not supported"
+            )
+        if len(acquired) < partition_count:
+            self.scan.warn(
+                f"{partition_count - len(acquired)} outer partitions are missing and are zero-filled"
+            )
+        stack = np.zeros((*counts.shape, *data.shape[1:]), np.complex64)
+        for partition, path, samples in zip(partitions, path_of, data, strict=True):
+            stack[partition, path] += samples / counts[partition, path]
+        firsts = np.unique(path_of, return_index=True)[1]
+        return to_image(stack, (0,)), trajectory[firsts], int(np.median(counts[acquired]))
+
+
+def _attached(readouts: list[Readout]) -> tuple[np.ndarray, np.ndarray]:
+    """Kept samples (readout, coil, sample) and their trajectory; unequal readouts are joined into one."""
+    if len({readout.trajectory.shape[1] for readout in readouts}) > 1:
+        raise KsteerError("the readouts of one frame differ in their number of trajectory columns")
+    cuts = [kept_samples(readout) for readout in readouts]
+    trimmed = [
+        Readout(r.head, r.data[:, cut], r.trajectory[cut]) for r, cut in zip(readouts, cuts, strict=True)
+    ]
+    if (
+        len({readout.data.shape[1] for readout in trimmed}) > 1
+        and len({len(readout.data) for readout in trimmed}) == 1
+    ):
+        joined = np.hstack([readout.data for readout in trimmed])
+        trimmed = [Readout(trimmed[0].head, joined, np.vstack([readout.trajectory for readout in trimmed]))]
+    return stack_samples(trimmed), np.stack([readout.trajectory for readout in trimmed])
