@@ -206,7 +206,7 @@ class PlanBroker:
         try:
             router.bind(link.tcp_address(str(self._host), self.port))
         except zmq.ZMQError as error:
-            reason = zmq.strerror(error.errno)
+            reason = zmq.strerror(error.errno or 0)
             raise KsteerError(f"cannot open feedback port {self.port} on {self._host}: {reason}") from None
         self.port = int(router.getsockopt_string(zmq.LAST_ENDPOINT).rpartition(":")[2])
         return router

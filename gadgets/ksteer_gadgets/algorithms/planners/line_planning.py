@@ -1,0 +1,132 @@
+"""One call from line statistics to a plan, by any of the methods."""
+
+import time
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ksteer_gadgets.algorithms.line_covariance import high_enhance_weights, line_frequencies, pattern_power
+from ksteer_gadgets.algorithms.planners import line_selection as selection
+from ksteer_gadgets.algorithms.planners.line_annealing import anneal_lines
+from ksteer_gadgets.algorithms.planners.line_statistics import LineStatistics
+from ksteer_gadgets.algorithms.planners.placement import frame_offset, quantile_positions
+from ksteer_gadgets.errors import KsteerError
+
+LINE_METHODS = ("spread", "eq12", "anneal", "central", "random")
+_EXPLORING_SHARE = 8
+"""After the first frames, one in this many of Eq. 12's free lines looks elsewhere."""
+
+
+class Pattern(NamedTuple):
+    """Stripes known beforehand; see `pattern_power`."""
+
+    period_px: float
+    orientation_deg: float = 90.0
+    bandwidth: float = 0.02
+
+
+@dataclass(frozen=True, kw_only=True)
+class LineRequest:
+    count: int
+    calibration: int
+    method: str = "spread"
+    high_enhance: float = 1.0
+    pattern: Pattern | None = None
+    decay_per_line: float = 0.0
+    """Echo spacing over T2*. Without decay the lines are acquired in rising order."""
+    anneal_steps: int = 1000
+    anneal_limit_s: float = np.inf
+    seed: int = 0
+
+    @classmethod
+    def within(
+        cls, rows: int, count: int | None = None, calibration: int | None = None, **others: Any
+    ) -> "LineRequest":
+        """A request that `rows` can meet. Counts left out follow from the matrix."""
+        if count is None:
+            count = min(rows, max(rows // 4, calibration or 1))
+        if calibration is None:
+            calibration = min(24, (3 * count + 7) // 8)
+        selection.check_budget(rows, count, calibration)
+        return cls(count=count, calibration=calibration, **others)
+
+    def rehearsal(self) -> "LineRequest":
+        """Runs the same code, briefly."""
+        return replace(self, anneal_steps=1)
+
+
+def plan_lines(
+    statistics: LineStatistics,
+    request: LineRequest,
+    *,
+    coils: int = 1,
+    noise: float | None = None,
+    frame: int = 0,
+) -> np.ndarray:
+    """Exactly `request.count` different rows with the calibration lines among them, in the order to acquire.
+
+    Args:
+        noise: The part of each line's power that is noise; otherwise judged from the weakest lines.
+        frame: Successive frames get different lines wherever the choice is free.
+    """
+    deadline_s = time.monotonic() + request.anneal_limit_s
+    statistics = statistics.completed()
+    rows, count, calibration = len(statistics.power), request.count, request.calibration
+    selection.check_budget(rows, count, calibration)
+    if request.pattern:
+        statistics = _with_pattern(statistics, request.pattern)
+    weights = high_enhance_weights(rows, request.high_enhance)
+    noise = max(noise or statistics.power.min() / 2, 1e-12 * statistics.power.max())
+    decay = np.exp(-np.minimum(request.decay_per_line * np.arange(count), 30))
+
+    def ordered(lines: np.ndarray) -> np.ndarray:
+        if not request.decay_per_line:
+            return np.sort(lines)
+        return selection.order_under_decay(lines, statistics, weights, noise, decay)
+
+    if request.method == "spread":
+        return ordered(
+            selection.spread_lines(statistics.power, weights, count, calibration, coils, frame_offset(frame))
+        )
+    if request.method == "central":
+        return ordered(selection.central_lines(rows, count))
+    if request.method == "random":
+        return ordered(selection.random_lines(rows, count, calibration, request.seed + frame))
+    if request.method not in LINE_METHODS:
+        raise KsteerError(f"the line method must be one of {', '.join(LINE_METHODS)}, not {request.method!r}")
+
+    scores = selection.line_scores(statistics, weights, noise)
+    exploring = _exploring_lines(scores, count, calibration, frame)
+    scores[exploring] = np.finfo(float).max
+    lines = ordered(selection.best_lines(scores, count, calibration))
+    if request.method == "anneal":
+        lines, _ = anneal_lines(
+            statistics.matrix(),
+            weights,
+            lines,
+            noise / decay**2,
+            fixed=np.concatenate([selection.central_lines(rows, calibration), exploring]),
+            steps=request.anneal_steps,
+            seed=request.seed,
+            deadline_s=deadline_s,
+        )
+    return ordered(lines) if request.method == "anneal" else lines
+
+
+def _with_pattern(statistics: LineStatistics, pattern: Pattern) -> LineStatistics:
+    """Add stripes as strong as all of the object's detail together, since they are what is looked for."""
+    rows = len(statistics.power)
+    detail = statistics.power[np.abs(line_frequencies(rows)) > 0.03].sum()
+    band = statistics.band.copy()
+    band[0] += detail * pattern_power(rows, *pattern)
+    return LineStatistics(band, statistics.samples)
+
+
+def _exploring_lines(scores: np.ndarray, count: int, calibration: int, frame: int) -> np.ndarray:
+    """Lines outside the best, other ones in each frame: what is never acquired is never seen to change."""
+    exploring = min((count - calibration) // _EXPLORING_SHARE, len(scores) - count)
+    if not frame or not exploring:
+        return np.empty(0, int)
+    others = np.delete(np.arange(len(scores)), selection.best_lines(scores, count, calibration))
+    return others[quantile_positions(np.ones(len(others)), exploring, frame_offset(frame)).astype(int)]

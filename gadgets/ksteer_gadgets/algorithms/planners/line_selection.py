@@ -1,0 +1,76 @@
+"""Which lines to acquire, and in what order, given the statistics of the lines."""
+
+import numpy as np
+
+from ksteer_gadgets.algorithms.planners.line_statistics import LineStatistics
+from ksteer_gadgets.algorithms.planners.placement import fill_to_total, quantile_positions
+from ksteer_gadgets.errors import KsteerError
+
+
+def check_budget(rows: int, count: int, calibration: int) -> None:
+    if not 1 <= count <= rows:
+        raise KsteerError(f"cannot plan {count} lines in a matrix of {rows} rows")
+    if calibration > count:
+        raise KsteerError(f"cannot fit {calibration} calibration lines into a plan of {count} lines")
+
+
+def central_lines(rows: int, count: int) -> np.ndarray:
+    return np.arange(count) + rows // 2 - count // 2
+
+
+def random_lines(rows: int, count: int, calibration: int, seed: int = 0) -> np.ndarray:
+    """Variable-density random lines, the usual fixed pattern of compressed sensing."""
+    distance = np.abs(np.arange(rows) - rows // 2) / (rows // 2 + 1)
+    # The largest after Gumbel noise are a draw without replacement, with odds (1 - distance)⁴.
+    return best_lines(
+        4 * np.log1p(-distance) + np.random.default_rng(seed).gumbel(size=rows), count, calibration
+    )
+
+
+def best_lines(scores: np.ndarray, count: int, calibration: int) -> np.ndarray:
+    """The calibration lines and the highest scoring of the others, rising."""
+    check_budget(len(scores), count, calibration)
+    scores = scores.astype(float)
+    scores[central_lines(len(scores), calibration)] = np.inf
+    return np.sort(np.argsort(-scores, kind="stable")[:count])
+
+
+def explained_energy(statistics: LineStatistics, weights: np.ndarray) -> np.ndarray:
+    """b in Eq. 12: the diagonal of R W² R."""
+    squares = np.abs(statistics.tapered_band()) ** 2
+    energy = squares[0] * weights**2
+    for lag in range(1, len(squares)):
+        energy[:-lag] += squares[lag, :-lag] * weights[lag:] ** 2
+        energy[lag:] += squares[lag, :-lag] * weights[:-lag] ** 2
+    return energy
+
+
+def line_scores(statistics: LineStatistics, weights: np.ndarray, noise: float) -> np.ndarray:
+    """b / a in Eq. 12: the weighted error that each line would remove if it were the only one."""
+    return explained_energy(statistics, weights) / (statistics.power + noise)
+
+
+def order_under_decay(
+    lines: np.ndarray, statistics: LineStatistics, weights: np.ndarray, noise: float, decay: np.ndarray
+) -> np.ndarray:
+    """The order that maximises Eq. 11, where the n-th line acquired keeps `decay[n]` of its signal."""
+    from scipy.optimize import linear_sum_assignment
+
+    power = statistics.power[lines, None]
+    lost = explained_energy(statistics, weights)[lines, None] / power * noise / (power * decay**2 + noise)
+    _, places = linear_sum_assignment(lost / lost.max())
+    return lines[np.argsort(places)]
+
+
+def spread_lines(
+    power: np.ndarray, weights: np.ndarray, count: int, calibration: int, coils: int, offset: float = 0.5
+) -> np.ndarray:
+    rows = len(power)
+    check_budget(rows, count, calibration)
+    centre = central_lines(rows, calibration)
+    if count == calibration:
+        return centre
+    others = np.delete(np.arange(rows), centre)
+    density = fill_to_total((power * weights**2)[others] ** 0.5, count - calibration, 1)
+    chosen = others[quantile_positions(density, count - calibration, offset).astype(int)]
+    return np.sort(np.concatenate([centre, chosen]))

@@ -1,0 +1,31 @@
+"""Turning a wish for more readouts here than there into evenly spread positions."""
+
+import numpy as np
+
+GOLDEN_FRACTION = (np.sqrt(5) - 1) / 2
+
+
+def frame_offset(frame: int) -> float:
+    """A shift from 0 to 1 that puts each frame's readouts between those of the frames before."""
+    return float((0.5 + frame * GOLDEN_FRACTION) % 1)
+
+
+def fill_to_total(wish: np.ndarray, total: float, most: float) -> np.ndarray:
+    """min(most, gain * wish), with the gain that makes the sum `total`. `wish` must be positive."""
+    descending = np.sort(wish)[::-1]
+    remaining = np.cumsum(descending[::-1])[::-1]
+    # Each guess at how many entries are clipped gives a lower bound; the right guess gives the gain.
+    gain = np.max((total - most * np.arange(len(wish))) / remaining)
+    return np.minimum(most, gain * wish)
+
+
+def quantile_positions(density: np.ndarray, count: int, offset: float) -> np.ndarray:
+    """`count` rising positions from 0 to len(density), with equal shares of the density between them."""
+    cumulative = np.concatenate([[0], np.cumsum(density)])
+    shares = (np.arange(count) + offset) * (cumulative[-1] / count)
+    return np.interp(shares, cumulative, np.arange(len(cumulative)))
+
+
+def progressive_order(count: int) -> np.ndarray:
+    """A permutation of `count` points on a circle, every prefix of which is spread all round it."""
+    return np.argsort(np.argsort(np.arange(count) * GOLDEN_FRACTION % 1))

@@ -1,0 +1,224 @@
+"""The gadget that plans Cartesian lines."""
+
+from collections import defaultdict
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from ksteer_gadgets.algorithms.fourier import resize_centred, to_image, to_kspace
+from ksteer_gadgets.algorithms.planners.line_planning import LINE_METHODS, LineRequest, Pattern, plan_lines
+from ksteer_gadgets.algorithms.planners.line_statistics import LineStatistics
+from ksteer_gadgets.mrd import flags
+from ksteer_gadgets.mrd.messages import Readout
+from ksteer_gadgets.planning.plan import Plan
+from ksteer_gadgets.planning.planner import Planner
+from ksteer_gadgets.settings import setting
+
+_ON_GRID = 0.51
+"""A scout's sample stands for a line within this many rows of it."""
+_EXPECTED_CHANGE = 0.01
+"""Share of a line's power that is taken to change between frames, whatever has been seen so far."""
+
+
+@dataclass
+class _Slice:
+    statistics: LineStatistics | None = None
+    is_raw: bool = False
+    """The statistics are in the units of this scan's samples, so that its noise level applies."""
+    coils: int = 1
+    scout_columns: dict[int, np.ndarray] = field(default_factory=dict)
+    scout_lines: dict[int, np.ndarray] = field(default_factory=dict)
+    first_frame: dict[int, np.ndarray] = field(default_factory=dict)
+    gathering: LineStatistics | None = None
+    """Of a first frame that no scout came before."""
+    frame_power: dict[int, float] = field(default_factory=dict)
+
+
+class PlanLines(Planner):
+    """Picks the lines to acquire from a scout, a reference, a known pattern or the frames so far."""
+
+    line_count: int | None = setting(None, "Lines per frame; auto: a quarter", minimum=1, maximum=4096)
+    calibration_lines: int | None = setting(
+        None, "Central lines that every plan holds; auto: from the count", minimum=0, maximum=4096
+    )
+    line_method: str = setting(
+        "spread",
+        "spread: peaks in full, the rest by density; eq12: Boiman's Eq. 12; anneal: annealing on Eq. 9 "
+        "from there; central and random: fixed patterns",
+        choices=LINE_METHODS,
+    )
+    high_enhance: float = setting(1.0, "Extra weight λ on fine detail (Eq. 2)", minimum=0, maximum=1e4)
+    covariance_reach: int = setting(
+        8, "Lines further apart than this count as uncorrelated (eq12, anneal)", minimum=0, maximum=4096
+    )
+    pattern_period_px: float | None = setting(
+        None, "Period of stripes known beforehand; the first plan then needs no scout", minimum=2
+    )
+    pattern_orientation_deg: float = setting(90.0, "Direction across those stripes, from +x towards +y")
+    pattern_bandwidth: float = setting(
+        0.02, "Width of their spectral peak, in cycles per pixel", minimum=0, maximum=1
+    )
+    t2star_ms: float | None = setting(
+        None, "Order the lines of an echo train for this T2*; auto: no decay", minimum=0.01
+    )
+    echo_spacing_ms: float = setting(1.0, "Time between the lines of that train", minimum=0.001)
+    anneal_steps: int = setting(1000, "Swaps that annealing tries", minimum=1, maximum=1e6)
+    anneal_deadline_ms: float = setting(
+        1000.0, "Annealing returns its best plan after this long", minimum=0, maximum=60000
+    )
+    plan_seed: int = setting(0, "Seed for annealing and for random lines", minimum=0)
+
+    def start(self) -> None:
+        super().start()
+        encoding = self.scan.header.encodings[0]
+        self._rows, self._columns = self.grid[0]
+        limit = encoding.limits.get("kspace_encoding_step_1")
+        self._row_offset = self._rows // 2 - limit.center if limit and limit.center else 0
+        self._reach = self.covariance_reach if self.line_method in ("eq12", "anneal") or self.t2star_ms else 0
+        coils = len(self.scan.header.coil_labels) or 1
+        self._slices: dict[int, _Slice] = defaultdict(lambda: _Slice(coils=coils))
+        if not self._rows or not self._columns:
+            self.stand_aside("the header gives no matrix size")
+            return
+        self._request = self._make_request()
+        # The first call is the slow one, and no scout should wait for it.
+        plan_lines(LineStatistics.typical(self._rows, self._reach), self._request.rehearsal())
+        references = self.reference_kspace()
+        self.scan.reference_kspace.update(references)
+        for slice_index, kspace in references.items():
+            self._slices[slice_index].statistics = LineStatistics.from_kspace(kspace, self._reach)
+            self._slices[slice_index].coils = len(self.scan.header.coil_labels) or len(kspace)
+        if references or self.pattern_period_px:
+            self.plan_ahead()
+
+    def _make_request(self) -> LineRequest:
+        period_px = self.pattern_period_px
+        return LineRequest.within(
+            self._rows,
+            self.line_count,
+            self.calibration_lines,
+            method=self.line_method,
+            high_enhance=self.high_enhance,
+            pattern=Pattern(period_px, self.pattern_orientation_deg, self.pattern_bandwidth)
+            if period_px
+            else None,
+            decay_per_line=self.echo_spacing_ms / self.t2star_ms if self.t2star_ms else 0,
+            anneal_steps=self.anneal_steps,
+            anneal_limit_s=self.anneal_deadline_ms * 1e-3,
+            seed=self.plan_seed,
+        )
+
+    def forget(self, slice_index: int) -> None:
+        self._slices[slice_index] = _Slice(LineStatistics.empty(self._rows, self._reach), is_raw=True)
+
+    def take_scout(self, readout: Readout) -> None:
+        state = self._slices[readout.head.idx.slice]
+        assert state.statistics is not None
+        state.coils = len(readout.data)
+        if _crosses_rows(readout):
+            column = self._on_rows(readout)
+            state.statistics.add_columns(column)
+            kx = np.nan_to_num(readout.trajectory[0, 0]).clip(-1, 1)
+            state.scout_columns[round(kx * self._columns) + self._columns // 2] = column
+        elif (row := self._row(readout)) is not None:
+            self._add_line(state.statistics, state.scout_lines, row, readout)
+
+    def _on_rows(self, readout: Readout) -> np.ndarray:
+        """A readout along ky as (coil, y); zero on the rows that it does not reach."""
+        positions, data = readout.trajectory[:, 1] * self._rows + self._rows // 2, readout.data
+        if positions[0] > positions[-1]:
+            positions, data = positions[::-1], data[:, ::-1]
+        if not np.abs(positions).max() < 4 * self._rows:
+            self.scan.warn("a scout was ignored: its trajectory must be in cycles per pixel")
+            return np.zeros((len(data), self._rows), np.complex64)
+        rows = np.arange(self._rows)
+        nearest = np.rint(np.interp(rows, positions, np.arange(len(positions)))).astype(int)
+        return data[:, nearest] * (np.abs(positions[nearest] - rows) < _ON_GRID)
+
+    def _row(self, readout: Readout) -> int | None:
+        row = readout.head.idx.kspace_encode_step_1 + self._row_offset
+        return row if 0 <= row < self._rows else None
+
+    @staticmethod
+    def _add_line(
+        statistics: LineStatistics, lines: dict[int, np.ndarray], row: int, readout: Readout
+    ) -> None:
+        if readout.data.shape == next(iter(lines.values()), readout.data).shape:
+            lines[row] = _forwards(readout)
+            statistics.add_line(row, lines)
+
+    def share_reference(self, slice_index: int) -> None:
+        state = self._slices[slice_index]
+        kspace = np.zeros((state.coils, self._rows, self._columns), np.complex64)
+        oversampled = self.scan.header.encodings[0].encoded.matrix[2] or self._columns
+        for row, line in state.scout_lines.items():
+            if len(line) == state.coils:
+                profile = to_image(resize_centred(line, [oversampled]), [-1])
+                kspace[:, row] = to_kspace(resize_centred(profile, [self._columns]), [-1])
+        for index, column in state.scout_columns.items():
+            if 0 <= index < self._columns and len(column) == state.coils:
+                kspace[:, :, index] = column
+        if kspace.any() and np.isfinite(kspace).all():
+            self.scan.reference_kspace[slice_index] = kspace
+        state.scout_lines, state.scout_columns = {}, {}
+
+    def begin_frame(self, slice_index: int) -> None:
+        state = self._slices[slice_index]
+        state.frame_power = {}
+        if state.statistics is None:
+            state.gathering, state.first_frame = LineStatistics.empty(self._rows, self._reach), {}
+
+    def take_imaging(self, readout: Readout, plan: Plan | None) -> bool:
+        state, row = self._slices[readout.head.idx.slice], self._row(readout)
+        if row is None or readout.head.idx.kspace_encode_step_2 or _crosses_rows(readout):
+            return False
+        state.coils = len(readout.data)
+        if state.gathering is not None:
+            self._add_line(state.gathering, state.first_frame, row, readout)
+        power = float(np.vdot(readout.data, readout.data).real)
+        first = None if state.gathering else state.first_frame.get(row)
+        if first is not None and first.shape == readout.data.shape:
+            change = _forwards(readout) - first
+            power = float(np.vdot(change, change).real) + _EXPECTED_CHANGE * power
+        state.frame_power[row] = power
+        seen = state.frame_power.keys()
+        return len(seen) == self._rows or bool(
+            plan and len(seen) == len(plan) and seen == set(plan.lines or ())
+        )
+
+    def end_frame(self, slice_index: int) -> bool:
+        state = self._slices[slice_index]
+        if not state.frame_power:
+            return False
+        if state.gathering is not None:
+            state.statistics, state.gathering, state.is_raw = state.gathering, None, True
+            if self.replan != "follow-change" or len(state.first_frame) < self._rows:
+                state.first_frame = {}
+        elif state.statistics is not None and self.replan.startswith("follow"):
+            rows = np.array(sorted(state.frame_power))
+            power = np.array([state.frame_power[row] for row in rows.tolist()])
+            state.statistics, state.is_raw = state.statistics.completed().updated(rows, power), False
+        return True
+
+    def choose(self, slice_index: int, frame: int, part: int) -> dict[str, Any]:
+        state = self._slices[slice_index]
+        statistics = state.statistics or LineStatistics.typical(self._rows, self._reach)
+        noise_std = self.scan.noise_std if state.is_raw else None
+        lines = plan_lines(
+            statistics,
+            self._request,
+            coils=state.coils,
+            noise=noise_std**2 * statistics.samples if noise_std else None,
+            frame=0 if self.replan == "hold" else frame,
+        )
+        return {"lines": lines, "matrix": self._rows, "method": self.line_method}
+
+
+def _forwards(readout: Readout) -> np.ndarray:
+    return readout.data[:, ::-1].copy() if readout.head.flags & flags.REVERSE else readout.data
+
+
+def _crosses_rows(readout: Readout) -> bool:
+    trajectory = readout.trajectory
+    return bool(trajectory.size and trajectory.shape[1] > 1 and trajectory[0, 1] != trajectory[-1, 1])

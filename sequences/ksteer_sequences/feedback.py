@@ -1,0 +1,192 @@
+"""The sequence's end of the feedback link: wait for a plan until a deadline, else use a fixed one."""
+
+import contextlib
+import math
+import queue
+import secrets
+import time
+from dataclasses import replace
+from pathlib import Path
+from typing import Any, NamedTuple, Self
+
+import zmq
+
+from ksteer_gadgets.errors import KsteerError
+from ksteer_gadgets.planning import link
+from ksteer_gadgets.planning.carriers import carried_plan
+from ksteer_gadgets.planning.plan import LARGEST_PLAN_BYTES, Plan
+
+FALLBACK_METHOD = "fallback"
+_FIRST_RETRY_S, _LONGEST_RETRY_S = 0.002, 0.05
+_MOST_WAITING_PLANS = 4096
+
+
+def new_scan_id() -> str:
+    """A name for the header's user parameter `ksteer_scan` that no other scan has or can guess."""
+    return secrets.token_hex(12)
+
+
+class Fallback(NamedTuple):
+    """A record that a fixed pattern was used."""
+
+    frame: int
+    slice: int
+    reason: str
+
+
+class PlanInbox:
+    """Sorts one scan's plans by frame and slice. On its own it has no source, and always falls back."""
+
+    def __init__(self, scan: str) -> None:
+        self.scan = scan
+        self.fallbacks: list[Fallback] = []
+        self._plans: dict[tuple[int, int, int], Plan] = {}
+        self._held: dict[int, Plan] = {}
+        self._cancelled = False
+
+    def wait(
+        self, fallback: Plan, deadline_s: float, *, frame: int = 0, slice: int = 0, part: int = 0
+    ) -> Plan:
+        """The plan for this frame and slice, or after `deadline_s` seconds `fallback`.
+
+        A plan of the wrong kind, or for another matrix than `fallback` states, also falls back.
+        """
+        until_s = time.monotonic() + deadline_s
+        patience_s = _FIRST_RETRY_S
+        while (plan := self._take(frame, slice, part)) is None:
+            remaining_s = until_s - time.monotonic()
+            if not self._receive(0 if self._cancelled else max(0, min(patience_s, remaining_s))):
+                if remaining_s <= 0 or self._cancelled:
+                    break
+                self._ask_again()
+                patience_s = min(2 * patience_s, _LONGEST_RETRY_S)
+        reason = f"no plan within {deadline_s * 1e3:g} ms" if plan is None else _misfit(plan, fallback)
+        if plan is not None and not reason:
+            return plan if plan.frame == frame else replace(plan, frame=frame)
+        self.fallbacks.append(Fallback(frame, slice, reason))
+        return replace(fallback, scan=self.scan, frame=frame, slice=slice, part=part, method=FALLBACK_METHOD)
+
+    def cancel(self) -> None:
+        """From any thread: stop waiting, now and later."""
+        self._cancelled = True
+
+    def close(self) -> None:
+        self.cancel()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
+
+    def _take(self, frame: int, slice_index: int, part: int) -> Plan | None:
+        held = self._held.get(slice_index)
+        plan = self._plans.pop((slice_index, frame, part), None)
+        return plan or (held if held and held.frame <= frame and not part else None)
+
+    def _keep(self, plan: Plan) -> None:
+        if plan.scan == self.scan:
+            self._plans[plan.slice, plan.frame, plan.part] = plan
+            if plan.hold:
+                self._held[plan.slice] = plan
+            if len(self._plans) > _MOST_WAITING_PLANS:
+                del self._plans[next(iter(self._plans))]
+
+    def _receive(self, within_s: float) -> bool:
+        """Take in one message, if one comes in time."""
+        time.sleep(within_s)
+        return False
+
+    def _ask_again(self) -> None:
+        """Nothing came for a while."""
+
+
+def _misfit(plan: Plan, fallback: Plan) -> str:
+    if (plan.lines is None) != (fallback.lines is None):
+        return f"the plan holds {'lines' if plan.lines else 'angles'}, which this sequence does not acquire"
+    rows = fallback.matrix
+    if plan.lines and rows and (plan.matrix not in (None, rows) or max(plan.lines) >= rows):
+        return f"the plan is not for a matrix of {rows} rows"
+    return ""
+
+
+class PlanReceiver(PlanInbox):
+    """Plans over ZeroMQ. It may connect before or after the server publishes, and reconnects by itself.
+
+    A link with CURVE needs the server's public key file and this sequence's secret key file.
+    """
+
+    def __init__(
+        self,
+        host: str,
+        port: int,
+        scan: str,
+        *,
+        server_key_file: Path | None = None,
+        secret_key_file: Path | None = None,
+    ) -> None:
+        super().__init__(scan)
+        if (server_key_file is None) != (secret_key_file is None):
+            raise KsteerError("CURVE needs both the server's public key and the sequence's secret key")
+        self._context = zmq.Context()
+        try:
+            self._socket = self._context.socket(zmq.DEALER)
+            self._socket.ipv6 = ":" in host
+            self._socket.maxmsgsize = LARGEST_PLAN_BYTES
+            self._socket.sndhwm = 64
+            self._socket.reconnect_ivl = 10
+            self._socket.reconnect_ivl_max = 200
+            # Without heartbeats, a connection that a network fault has cut could look alive for hours.
+            self._socket.heartbeat_ivl = 1000
+            self._socket.heartbeat_timeout = 3000
+            if server_key_file is not None and secret_key_file is not None:
+                self._socket.curve_serverkey = link.public_key(server_key_file)
+                self._socket.curve_publickey, self._socket.curve_secretkey = link.key_pair(secret_key_file)
+            self._socket.connect(link.tcp_address(host, port))
+        except (zmq.ZMQError, KsteerError) as error:
+            self._context.destroy(linger=0)
+            raise KsteerError(f"feedback link to {host}:{port}: {error}") from None
+        self._ask_again()
+
+    def close(self) -> None:
+        super().close()
+        self._context.destroy(linger=100)  # Time for the last acknowledgement to leave.
+
+    def _send(self, *words: bytes) -> None:
+        with contextlib.suppress(zmq.Again):
+            self._socket.send_multipart(words, zmq.DONTWAIT)
+
+    def _ask_again(self) -> None:
+        # After a reconnection the server no longer knows whose this socket is.
+        self._send(link.SUBSCRIBE, self.scan.encode())
+
+    def _receive(self, within_s: float) -> bool:
+        if not self._socket.poll(math.ceil(within_s * 1e3)):
+            return False
+        match self._socket.recv_multipart():
+            case [link.PLAN, receipt, text]:
+                with contextlib.suppress(KsteerError):  # An unreadable plan ends in a recorded fallback.
+                    self._keep(Plan.from_json(text))
+                self._send(link.ACKNOWLEDGE, self.scan.encode(), receipt)
+        return True
+
+
+class InBandReceiver(PlanInbox):
+    """Plans from the MRD stream. The thread that reads the stream offers every message."""
+
+    def __init__(self, scan: str) -> None:
+        super().__init__(scan)
+        self._arrivals: queue.SimpleQueue[Plan] = queue.SimpleQueue()
+
+    def offer(self, message: Any) -> bool:
+        """Whether the message was a plan."""
+        if plan := carried_plan(message):
+            self._arrivals.put(plan)
+        return plan is not None
+
+    def _receive(self, within_s: float) -> bool:
+        try:
+            self._keep(self._arrivals.get(timeout=within_s))
+        except queue.Empty:
+            return False
+        return True

@@ -1,0 +1,65 @@
+"""What a sequence is built for: geometry, timing and the scanner's hardware limits."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+from ksteer_gadgets.settings import setting
+
+LINE_SEQUENCES = ("gre", "epi")
+ANGLE_SEQUENCES = ("radial-gre", "radial-se")
+
+
+@dataclass(frozen=True, kw_only=True)
+class Protocol:
+    """Times left at `None` become the shortest that the hardware allows."""
+
+    rows: int = setting(256, "Matrix size along y, the phase-encoding direction", minimum=4, maximum=2048)
+    columns: int = setting(256, "Matrix size along x, the readout direction", minimum=4, maximum=2048)
+    fov_x_mm: float = setting(256.0, "Field of view along x", minimum=1, maximum=1000)
+    fov_y_mm: float | None = setting(None, "Field of view along y; auto: square pixels", minimum=1)
+    thickness_mm: float = setting(5.0, "Slice thickness", minimum=0.1, maximum=100)
+    slices: int = setting(1, "Number of adjacent slices", minimum=1, maximum=256)
+    oversampling: int = setting(2, "Readout oversampling factor", minimum=1, maximum=8)
+    flip_deg: float | None = setting(
+        None, "Flip angle; auto: 12 for gradient echo, else 90", minimum=0.1, maximum=180
+    )
+    te_ms: float | None = setting(None, "Echo time (EPI: of the first line); auto: shortest", minimum=0)
+    tr_ms: float | None = setting(None, "Repetition time; auto: shortest", minimum=0)
+    dwell_us: float | None = setting(
+        None, "Time between samples; auto: 4, or more if the gradients need it", minimum=0.1, maximum=1000
+    )
+    dummy_shots: int = setting(0, "Excitations without a readout before frame 0", minimum=0, maximum=10000)
+    max_gradient_mt_per_m: float = setting(30.0, "Hardware: gradient limit per axis", minimum=1)
+    max_slew_t_per_m_s: float = setting(120.0, "Hardware: slew rate limit per axis", minimum=1)
+    gradient_raster_us: int = setting(10, "Hardware: gradient raster time", minimum=1, maximum=100)
+    rf_dead_time_us: int = setting(100, "Hardware: time needed before a pulse", minimum=0, maximum=10000)
+    rf_ringdown_us: int = setting(30, "Hardware: time needed after a pulse", minimum=0, maximum=10000)
+    adc_dead_time_us: int = setting(10, "Hardware: time needed around a readout", minimum=0, maximum=10000)
+
+    @classmethod
+    def covering(cls, shape: tuple[int, int], fov_mm: tuple[float, float] | None, **given: Any) -> "Protocol":
+        """With an image's matrix and field of view (y, x), where `given` does not say otherwise."""
+        protocol = cls(**{"rows": shape[0], "columns": shape[1]} | given)
+        if not fov_mm or min(fov_mm) <= 0:
+            fov_mm = protocol.fov_x_mm * shape[0] / shape[1], protocol.fov_x_mm
+        fov_x_mm = given.get("fov_x_mm", fov_mm[1])
+        return replace(
+            protocol, fov_x_mm=fov_x_mm, fov_y_mm=protocol.fov_y_mm or fov_x_mm * fov_mm[0] / fov_mm[1]
+        )
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.rows, self.columns
+
+    @property
+    def fov_mm(self) -> tuple[float, float, float]:
+        """(z, y, x) of one slice."""
+        return self.thickness_mm, self.fov_y_mm or self.fov_x_mm * self.rows / self.columns, self.fov_x_mm
+
+    @property
+    def pixels_per_m(self) -> tuple[float, float]:
+        """(x, y): turns cycles per pixel into Pulseq's cycles per metre."""
+        return 1e3 * self.columns / self.fov_mm[2], 1e3 * self.rows / self.fov_mm[1]
+
+    def slice_position_mm(self, index: int) -> float:
+        return (index - (self.slices - 1) / 2) * self.thickness_mm

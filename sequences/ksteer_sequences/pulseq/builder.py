@@ -1,0 +1,189 @@
+"""The events and bookkeeping that all of ksteer's sequences share."""
+
+import copy
+import math
+from types import SimpleNamespace
+from typing import Any
+
+import pypulseq as pp
+
+from ksteer_gadgets.errors import KsteerError
+from ksteer_sequences.protocol import Protocol
+
+Event = SimpleNamespace
+
+SCOUT_DEFINITION = "KsteerScout"
+_TIME_BANDWIDTH = 4
+_SHORTEST_PULSE_S = 0.8e-3
+_USUAL_DWELL_S = 4e-6
+_RF_SPOILING_DEG = 117
+_SPOILER_CYCLES_PER_SLICE = 4
+_MARGIN = 0.98  # Keeps amplitudes within the limits after a file has rounded them.
+
+
+class Builder:
+    """Collects the shots of one slice and frame into `sequence`."""
+
+    def __init__(
+        self,
+        protocol: Protocol,
+        name: str,
+        flip_deg: float,
+        frame: int,
+        slice_index: int,
+        scout: bool = False,
+    ) -> None:
+        if slice_index >= protocol.slices:
+            raise KsteerError(f"slice {slice_index} is not among the protocol's {protocol.slices} slices")
+        self.protocol = protocol
+        self.system = pp.Opts(
+            max_grad=_MARGIN * protocol.max_gradient_mt_per_m,
+            grad_unit="mT/m",
+            max_slew=_MARGIN * protocol.max_slew_t_per_m_s,
+            slew_unit="T/m/s",
+            grad_raster_time=protocol.gradient_raster_us * 1e-6,
+            block_duration_raster=protocol.gradient_raster_us * 1e-6,
+            rf_dead_time=protocol.rf_dead_time_us * 1e-6,
+            rf_ringdown_time=protocol.rf_ringdown_us * 1e-6,
+            adc_dead_time=protocol.adc_dead_time_us * 1e-6,
+        )
+        self.sequence = pp.Sequence(self.system)
+        self.dummy_shots = protocol.dummy_shots if frame == 0 else 0
+        self.time_s = 0.0
+        self._scout = scout
+        self._counters = {"REP": frame, "SLC": slice_index} | ({"NAV": 1} if scout else {})
+        self._position_m = protocol.slice_position_mm(slice_index) * 1e-3
+        self._shot_count = 0
+        self._shot_start_s = self._phase_rad = 0.0
+        self._excitation = self.pulse(protocol.flip_deg or flip_deg, "excitation")
+        rf, select = self._excitation
+        self.rephaser = self.trapezoid("z", -select.area / 2)
+        self.spoiler = self.trapezoid("z", _SPOILER_CYCLES_PER_SLICE * 1e3 / protocol.thickness_mm)
+        self.after_excitation_s = self.duration_s(rf, select) - rf.delay - rf.center
+        """From the centre of the excitation to the end of its block."""
+
+        thickness_mm, fov_y_mm, fov_x_mm = protocol.fov_mm
+        fov_m = [fov_x_mm * 1e-3, fov_y_mm * 1e-3, thickness_mm * protocol.slices * 1e-3]
+        self.sequence.set_definition("Name", f"ksteer-{name}")
+        self.sequence.set_definition("FOV", fov_m)
+        self.sequence.set_definition("Matrix", [protocol.columns, protocol.rows, 1])
+        self.sequence.set_definition("SliceThickness", thickness_mm * 1e-3)
+        if scout:
+            self.sequence.set_definition(SCOUT_DEFINITION, 1)
+
+    def on_raster(self, time_s: float) -> float:
+        """Rounded up to the gradient raster."""
+        return math.ceil(time_s / self.system.grad_raster_time - 1e-6) * self.system.grad_raster_time
+
+    def duration_s(self, *events: Event) -> float:
+        return self.on_raster(pp.calc_duration(*events))
+
+    def trapezoid(self, channel: str, area_per_m: float) -> Event:
+        """The shortest gradient of this area."""
+        return pp.make_trapezoid(channel, area=area_per_m, system=self.system)
+
+    def pulse(self, flip_deg: float, use: str) -> tuple[Event, Event]:
+        """A slice-selective pulse on this slice, and its gradient."""
+        thickness_m = self.protocol.thickness_mm * 1e-3
+        # Larger angles take longer, which keeps the peak B1 below about 20 µT.
+        duration_s = max(
+            _SHORTEST_PULSE_S, flip_deg * 15e-6, _TIME_BANDWIDTH / thickness_m / self.system.max_grad
+        )
+        rf, select, _ = pp.make_sinc_pulse(
+            math.radians(flip_deg),
+            duration=2 * self.on_raster(duration_s / 2),
+            slice_thickness=thickness_m,
+            apodization=0.5,
+            time_bw_product=_TIME_BANDWIDTH,
+            delay=self.on_raster(self.system.rf_dead_time),
+            return_gz=True,
+            use=use,
+            system=self.system,
+        )
+        rf.freq_offset = select.amplitude * self._position_m
+        rf.phase_offset = -2 * math.pi * rf.freq_offset * rf.center
+        return rf, select
+
+    def dwell_s(self, shortest_s: float) -> float:
+        """The protocol's dwell time, given the shortest that the gradients allow."""
+        raster_s = self.system.adc_raster_time
+        shortest_s = math.ceil(shortest_s / raster_s) * raster_s
+        if self.protocol.dwell_us is None:
+            return max(_USUAL_DWELL_S, shortest_s)
+        dwell_s = round(self.protocol.dwell_us * 1e-6 / raster_s) * raster_s
+        if dwell_s < shortest_s - 1e-12 and not self._scout:
+            raise KsteerError(f"the gradient limit needs dwell_us of at least {shortest_s * 1e6:.1f}")
+        return max(dwell_s, shortest_s)
+
+    def readout(self, samples: int, span_per_m: float) -> tuple[Event, Event]:
+        """An x gradient and the ADC on its flat top, whose samples cover `span_per_m` of k-space."""
+        dwell_s = self.dwell_s(span_per_m / samples / self.system.max_grad)
+        amplitude = span_per_m / (samples * dwell_s)
+        rise_s = self.on_raster(max(amplitude / self.system.max_slew, self.system.adc_dead_time))
+        gradient = pp.make_trapezoid(
+            "x",
+            amplitude=amplitude,
+            rise_time=rise_s,
+            flat_time=self.on_raster(samples * dwell_s),
+            system=self.system,
+        )
+        return gradient, pp.make_adc(samples, dwell=dwell_s, delay=rise_s, system=self.system)
+
+    def echo_slack_s(self, shortest_s: float) -> float:
+        """What must be added to the shortest echo time to reach the protocol's."""
+        if self.protocol.te_ms is None:
+            return 0.0
+        slack_s = self.protocol.te_ms * 1e-3 - shortest_s
+        if slack_s < -1e-9 and not self._scout:
+            raise KsteerError(f"te_ms must be at least {math.ceil(shortest_s * 1e5) / 100} for this sequence")
+        return max(slack_s, 0.0)
+
+    def add(self, *events: Event | None, duration_s: float = 0.0) -> None:
+        """Add a block that lasts at least `duration_s`. Events that are None are left out."""
+        present = [event for event in events if event is not None]
+        duration_s = self.on_raster(max(duration_s, pp.calc_duration(*present)))
+        if duration_s > 0:
+            self.sequence.add_block(*present, pp.make_delay(duration_s))
+            self.time_s += duration_s
+
+    def excite(self, rf_spoiling: bool) -> None:
+        """Begin a shot."""
+        self._shot_start_s = self.time_s
+        steps = self._shot_count * (self._shot_count + 1) // 2 if rf_spoiling else 0
+        self._phase_rad = math.radians(_RF_SPOILING_DEG * steps % 360)
+        self._shot_count += 1
+        rf, select = self._excitation
+        self.add(changed(rf, phase_offset=(rf.phase_offset + self._phase_rad) % math.tau), select)
+
+    def acquire(self, adc: Event | None, *gradients: Event | None, **labels: int) -> None:
+        """Add a readout with its counter labels, or with `adc` None a dummy."""
+        if adc is None:
+            self.add(*gradients)
+            return
+        counters = [pp.make_label(name, "SET", value) for name, value in (self._counters | labels).items()]
+        self.add(*gradients, changed(adc, phase_offset=self._phase_rad), *counters)
+
+    def end_shot(self) -> None:
+        """Wait for the end of TR. A scout takes longer if it must."""
+        if self.protocol.tr_ms is not None:
+            used_s = self.time_s - self._shot_start_s
+            if self.protocol.tr_ms * 1e-3 < used_s - 1e-9 and not self._scout:
+                raise KsteerError(f"tr_ms must be at least {math.ceil(used_s * 1e5) / 100} for this sequence")
+            self.add(duration_s=self.protocol.tr_ms * 1e-3 - used_s)
+
+
+def changed(event: Event, **values: Any) -> Event:
+    event = copy.copy(event)
+    vars(event).update(values)
+    return event
+
+
+def scaled(trapezoid: Event, channel: str, factor: float) -> Event | None:
+    """The same timing on another channel at another amplitude; None where that is zero."""
+    if abs(factor) < 1e-9:
+        return None
+    return changed(pp.scale_grad(trapezoid, factor), channel=channel)
+
+
+def with_area(trapezoid: Event, channel: str, area_per_m: float) -> Event | None:
+    return scaled(trapezoid, channel, area_per_m / trapezoid.area)

@@ -1,0 +1,48 @@
+"""From a plan to a checked Pulseq sequence, and to a file for a stock interpreter."""
+
+import shutil
+import tempfile
+from dataclasses import replace
+from pathlib import Path
+
+import pypulseq as pp
+
+from ksteer_gadgets.errors import KsteerError
+from ksteer_gadgets.planning.plan import Plan
+from ksteer_sequences.protocol import ANGLE_SEQUENCES, LINE_SEQUENCES, Protocol
+from ksteer_sequences.pulseq.epi import echo_planar
+from ksteer_sequences.pulseq.straight import gradient_echo, radial
+
+
+def build_sequence(plan: Plan, protocol: Protocol, kind: str | None = None) -> pp.Sequence:
+    """The plan's frame and slice as `gre` or `epi` (lines), or `radial-gre` or `radial-se` (angles)."""
+    kinds = LINE_SEQUENCES if plan.lines else ANGLE_SEQUENCES
+    kind = kind or kinds[0]
+    if kind not in kinds:
+        planned = "lines" if plan.lines else "angles"
+        raise KsteerError(f"a plan of {planned} needs the sequence {' or '.join(kinds)}, not {kind}")
+    if plan.part:
+        protocol = replace(protocol, dummy_shots=0)
+    if plan.angles:
+        return radial(plan.angles, protocol, plan.frame, plan.slice, spin_echo=kind == "radial-se")
+    lines = plan.lines or []
+    if plan.matrix not in (None, protocol.rows) or max(lines) >= protocol.rows:
+        rows = plan.matrix or f"at least {max(lines) + 1}"
+        raise KsteerError(f"the plan is for {rows} rows, but the protocol has {protocol.rows}")
+    return (echo_planar if kind == "epi" else gradient_echo)(lines, protocol, plan.frame, plan.slice)
+
+
+def write_sequence(sequence: pp.Sequence, path: Path, version: str = "1.4") -> None:
+    """Write Pulseq format 1.4, which interpreters of 1.4 and 1.5 both read, or 1.5."""
+    passed, faults = sequence.check_timing()
+    if not passed:
+        first = faults[0]
+        raise KsteerError(
+            f"the sequence fails Pulseq's timing check: {first.error_type} in block {first.block}, "
+            f"{first.event} {first.field}"
+        )
+    # pypulseq appends ".seq" to any other name.
+    with tempfile.TemporaryDirectory() as folder:
+        written = Path(folder) / "written.seq"
+        sequence.write(str(written), check_timing=False, v141_compat=version == "1.4")
+        shutil.copyfile(written, path)

@@ -1,0 +1,67 @@
+"""Placidi's scout: circles around the centre of k-space, one per shot."""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+import pypulseq as pp
+
+from ksteer_gadgets.algorithms.planners.ring_power import PUBLISHED_RADII, nyquist_samples
+from ksteer_gadgets.errors import KsteerError
+from ksteer_sequences.protocol import Protocol
+from ksteer_sequences.pulseq.builder import Builder, Event, with_area
+from ksteer_sequences.pulseq.straight import GRADIENT_ECHO_FLIP_DEG
+
+_SLEW_SHARE = 0.65
+"""Of the limit, each for turning and for gathering speed, which are at right angles."""
+_LARGEST_STEP_RAD = 0.1
+"""Per raster time: beyond it the polygon that the gradients trace leaves the circle."""
+
+
+def ring_scout(
+    protocol: Protocol, radii: Sequence[float] = PUBLISHED_RADII, frame: int = 0, slice_index: int = 0
+) -> pp.Sequence:
+    """`radii` are fractions of the largest k. Each ring starts on +x and is Nyquist-sampled."""
+    if not radii or not all(0 < radius <= 1 for radius in radii):
+        raise KsteerError("ring radii must be above 0 and at most 1")
+    builder = Builder(protocol, "ring-scout", GRADIENT_ECHO_FLIP_DEG, frame, slice_index, scout=True)
+    encoder = builder.trapezoid("x", max(protocol.pixels_per_m) / 2)
+    encoding_s = builder.duration_s(encoder, builder.rephaser)
+    for number, radius in enumerate([radii[0]] * builder.dummy_shots + list(radii), -builder.dummy_shots):
+        path_per_m, adc = _circle(builder, radius)
+        builder.excite(rf_spoiling=True)
+        start, end = path_per_m[:, 0], path_per_m[:, -1]
+        encoders = with_area(encoder, "x", start[0]), with_area(encoder, "y", start[1])
+        builder.add(*encoders, builder.rephaser, duration_s=encoding_s)
+        gradients = [
+            pp.make_arbitrary_grad(channel, waveform, first=0, last=0, system=builder.system)
+            for channel, waveform in zip(
+                "xy", np.diff(path_per_m) / builder.system.grad_raster_time, strict=True
+            )
+        ]
+        builder.acquire(adc if number >= 0 else None, *gradients, LIN=number)
+        builder.add(with_area(encoder, "x", -end[0]), with_area(encoder, "y", -end[1]), builder.spoiler)
+        builder.end_shot()
+    return builder.sequence
+
+
+def _circle(builder: Builder, radius: float) -> tuple[np.ndarray, Event]:
+    """k (x or y, raster time) of a path that gathers speed, goes round once under the ADC and stops."""
+    system, raster_s = builder.system, builder.system.grad_raster_time
+    half_axes_per_m = radius / 2 * np.array(builder.protocol.pixels_per_m)
+    turning_limit = _SLEW_SHARE * system.max_slew / half_axes_per_m.max()
+    fastest_rad_per_s = min(
+        system.max_grad / half_axes_per_m.max(), math.sqrt(turning_limit), _LARGEST_STEP_RAD / raster_s
+    )
+    samples = nyquist_samples(radius, max(builder.protocol.shape))
+    dwell_s = builder.dwell_s(math.tau / samples / fastest_rad_per_s)
+    speed_rad_per_s = math.tau / (samples * dwell_s)
+    ramp_s = builder.on_raster(max(speed_rad_per_s / turning_limit, system.adc_dead_time, 2 * raster_s))
+    steady_s = builder.on_raster(samples * dwell_s)
+
+    times_s = np.arange(round((2 * ramp_s + steady_s) / raster_s) + 1) * raster_s
+    early_s, late_s = np.maximum(ramp_s - times_s, 0), np.maximum(times_s - ramp_s - steady_s, 0)
+    travelled_s = times_s - ramp_s - dwell_s / 2 + (early_s**2 - late_s**2) / (2 * ramp_s)
+    angles_rad = speed_rad_per_s * travelled_s
+    path_per_m = half_axes_per_m[:, None] * np.stack([np.cos(angles_rad), np.sin(angles_rad)])
+    return path_per_m, pp.make_adc(samples, dwell=dwell_s, delay=ramp_s, system=system)

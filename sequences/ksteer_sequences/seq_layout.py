@@ -1,0 +1,265 @@
+"""What a Pulseq sequence acquires, in MRD's terms: the encoding, and each readout's counters and path."""
+
+import warnings
+from collections import Counter
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import pypulseq as pp
+
+from ksteer_gadgets.errors import KsteerError
+from ksteer_gadgets.mrd import flags
+from ksteer_gadgets.mrd.header import Encoding, Limit, Space
+from ksteer_sequences.pulseq.builder import SCOUT_DEFINITION
+
+_COUNTERS = {
+    "SLC": "slice",
+    "REP": "repetition",
+    "AVG": "average",
+    "ECO": "contrast",
+    "PHS": "phase",
+    "SET": "set",
+}
+_LINE, _PARTITION = "kspace_encode_step_1", "kspace_encode_step_2"
+_GRID_TOLERANCE = 0.05
+"""In grid steps."""
+
+
+@dataclass
+class Sampling:
+    """One ADC event."""
+
+    trajectory: np.ndarray
+    """(sample, 2) as (kx, ky) in cycles per pixel."""
+    dephasing_s: np.ndarray
+    """For each sample, the time since the excitation or, after a refocusing pulse, from the echo."""
+    end_s: float
+    """Since the start of the sequence."""
+    fields: dict[str, Any] = field(default_factory=dict)
+    """For its acquisition header: counters, flags, centre sample and dwell time."""
+
+
+@dataclass
+class Layout:
+    encoding: Encoding
+    readouts: list[Sampling]
+    duration_s: float
+
+    @property
+    def needs_trajectory(self) -> bool:
+        return self.encoding.trajectory not in ("cartesian", "epi")
+
+
+def sampled_kspace(sequence: pp.Sequence, gradient_delay_s: float = 0.0) -> list[np.ndarray]:
+    """For each ADC event, (sample, 3) in cycles per metre, as pypulseq computes it."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        # pypulseq's positive delay makes the gradients early.
+        positions = sequence.calculate_kspace(trajectory_delay=-gradient_delay_s)[0]
+    sizes = [adc.num_samples for adc in _adc_events(sequence)]
+    return np.split(positions.T, np.cumsum(sizes, dtype=int)[:-1])
+
+
+def _adc_events(sequence: pp.Sequence) -> list[Any]:
+    adcs = (sequence.get_block(index).adc for index, events in sequence.block_events.items() if events[5])
+    return list(adcs)
+
+
+def layout_of(sequence: pp.Sequence) -> Layout:
+    """Lines come from the gradients, the other counters from the labels."""
+    adcs = _adc_events(sequence)
+    if not adcs:
+        raise KsteerError("the sequence has no ADC event")
+    fov_m = _fov_m(sequence)
+    paths = [path * fov_m for path in sampled_kspace(sequence)]
+    labels = {
+        name: np.broadcast_to(values, len(adcs))
+        for name, values in sequence.evaluate_labels(evolution="adc").items()
+    }
+    readouts, shots = _timed_readouts(sequence, adcs)
+    is_scout = bool(sequence.definitions.get(SCOUT_DEFINITION))
+    _label(readouts, labels, is_scout)
+    aside = flags.NOISE | flags.NAVIGATOR
+    imaging = [n for n, readout in enumerate(readouts) if not readout.fields["flags"] & aside]
+    if not imaging:
+        raise KsteerError("the sequence has only noise and navigator readouts")
+    imaging_paths = [paths[n] for n in imaging]
+    name = str(sequence.definitions.get("Name", ""))
+    on_grid = not is_scout and not name.startswith("ksteer-radial") and _on_grid(imaging_paths)
+    matrix = _matrix(sequence, imaging_paths, on_grid)
+    for readout, path in zip(readouts, paths, strict=True):
+        readout.trajectory = (path[:, :2] / matrix[:2]).astype(np.float32)
+        distance = np.abs(path[:, 0] + 1e-3) if on_grid else np.hypot(path[:, 0], path[:, 1])
+        readout.fields["center_sample"] = int(np.argmin(distance))
+    if "SLC" not in labels:
+        _count_slices(sequence, readouts, shots, imaging)
+    thickness_m = float(sequence.definitions.get("SliceThickness", fov_m[2])) if matrix[2] == 1 else fov_m[2]
+    recon = Space(tuple(matrix[::-1].tolist()), (1e3 * thickness_m, 1e3 * fov_m[1], 1e3 * fov_m[0]))
+    place = _place_lines if on_grid else _count_shots
+    encoding = place(readouts, paths, imaging, recon)
+    if matrix[2] > 1:
+        for n, partition in zip(imaging, _grid_indexes(imaging_paths, 2, matrix[2]), strict=True):
+            readouts[n].fields[_PARTITION] = partition
+    if on_grid and not labels.keys() & _COUNTERS.keys() - {"SLC"}:
+        _count_repeats([readouts[n] for n in imaging], shots[imaging])
+    _finish([readouts[n] for n in imaging], encoding)
+    return Layout(encoding, readouts, sum(sequence.block_durations.values()))
+
+
+def _fov_m(sequence: pp.Sequence) -> np.ndarray:
+    """(x, y, z). Files before Pulseq 1.3 state millimetres."""
+    fov = np.ravel(sequence.definitions.get("FOV", ()))
+    if fov.shape != (3,) or fov.dtype.kind not in "fi" or not (fov[:2] > 0).all():
+        raise KsteerError("the sequence has no FOV definition, without which its trajectory has no scale")
+    return fov * (1e-3 if fov.max() > 2 else 1.0)
+
+
+def _timed_readouts(sequence: pp.Sequence, adcs: list[Any]) -> tuple[list[Sampling], np.ndarray]:
+    """The readouts with their times, and the number of the excitation before each."""
+    excitations_s, _, refocusings_s, _ = sequence.rf_times()
+    times = np.split(sequence.adc_times()[0], np.cumsum([adc.num_samples for adc in adcs], dtype=int)[:-1])
+    starts_s = [times_s[0] for times_s in times]
+    shots = np.searchsorted(excitations_s, starts_s) - 1
+    readouts = []
+    for adc, times_s, shot in zip(adcs, times, shots, strict=True):
+        echo_s = excitations_s[shot] if shot >= 0 else times_s[0]
+        first, last = np.searchsorted(refocusings_s, [echo_s, times_s[0]]) if len(refocusings_s) else (0, 0)
+        for refocusing_s in refocusings_s[first:last]:
+            echo_s = 2 * refocusing_s - echo_s
+        fields = {"sample_time_us": adc.dwell * 1e6}
+        readouts.append(Sampling(np.empty((0, 2)), np.abs(times_s - echo_s), times_s[-1], fields))
+    return readouts, shots
+
+
+def _label(readouts: list[Sampling], labels: dict[str, np.ndarray], is_scout: bool) -> None:
+    for n, readout in enumerate(readouts):
+        values = {name: int(column[n]) for name, column in labels.items()}
+        readout.fields |= {counter: values.get(label, 0) for label, counter in _COUNTERS.items()}
+        if not all(0 <= readout.fields[counter] < 1 << 16 for counter in _COUNTERS.values()):
+            raise KsteerError(f"a label of the sequence's readout {n} is outside 0 to 65535")
+        kind = 0
+        if values.get("NOISE"):
+            kind = flags.NOISE
+        elif is_scout:
+            kind = flags.RT_FEEDBACK
+        elif values.get("NAV"):
+            kind = flags.NAVIGATOR
+        elif values.get("REF"):
+            kind = flags.CALIBRATION_AND_IMAGING if values.get("IMA") else flags.CALIBRATION
+        readout.fields["flags"] = kind
+
+
+def _count_slices(
+    sequence: pp.Sequence, readouts: list[Sampling], shots: np.ndarray, imaging: list[int]
+) -> None:
+    """Without labels, slices differ in their excitation's frequency."""
+    frequencies_hz = sequence.rf_times()[1][0].round(1)
+    if len(frequencies_hz):
+        known_hz = np.unique(frequencies_hz[shots[imaging]])
+        for readout, index in zip(readouts, np.searchsorted(known_hz, frequencies_hz[shots]), strict=True):
+            readout.fields["slice"] = int(index)
+
+
+def _whole_steps(positions: np.ndarray) -> bool:
+    steps = positions - positions[0]
+    return bool(np.abs(steps - steps.round()).max() < _GRID_TOLERANCE)
+
+
+def _on_grid(paths: list[np.ndarray]) -> bool:
+    """Whether all readouts are evenly sampled lines along x, whole grid steps apart."""
+    if min(len(path) for path in paths) < 2 or max(np.ptp(path[:, 1]) for path in paths) > _GRID_TOLERANCE:
+        return False
+    steps = np.abs(np.concatenate([np.diff(path[:, 0]) for path in paths]))
+    return np.ptp(steps) < 0.01 * steps.mean() and _whole_steps(np.array([path[0, 1] for path in paths]))
+
+
+def _matrix(sequence: pp.Sequence, paths: list[np.ndarray], on_grid: bool) -> np.ndarray:
+    """(x, y, z): as defined, else the smallest that holds the samples."""
+    kz = np.array([path[0, 2] for path in paths])
+    if max(np.ptp(path[:, 2]) for path in paths) > 0.5 or (np.ptp(kz) > 0.5 and not _whole_steps(kz)):
+        raise KsteerError("the sequence has a 3D trajectory, which ksteer does not reconstruct")
+    defined = np.ravel(sequence.definitions.get("Matrix", ()))
+    if defined.shape == (3,) and defined.dtype.kind in "fi" and (defined >= 1).all():
+        return defined.astype(int)
+    samples = np.concatenate(paths)
+    matrix = 2 * np.ceil(np.abs(samples).max(axis=0) - _GRID_TOLERANCE).astype(int)
+    for axis in (1, 2) if on_grid else (2,):
+        indexes = np.floor(samples[:, axis] + 0.25)
+        matrix[axis] = max(-2 * indexes.min(), 2 * indexes.max() + 1)
+    if np.ptp(kz) <= 0.5:
+        matrix[2] = 1
+    return np.maximum(matrix, 1)
+
+
+def _grid_indexes(paths: list[np.ndarray], axis: int, size: int) -> list[int]:
+    positions = np.array([path[0, axis] for path in paths])
+    indexes = np.rint(positions - positions[0]) + np.floor(positions[0] + 0.25) + size // 2
+    if indexes.min() < 0 or indexes.max() >= size:
+        raise KsteerError("the sequence samples outside the Matrix that it defines")
+    return indexes.astype(int).tolist()
+
+
+def _place_lines(
+    readouts: list[Sampling], paths: list[np.ndarray], imaging: list[int], recon: Space
+) -> Encoding:
+    (partitions, rows, columns), (z_mm, y_mm, x_mm) = recon
+    imaging_paths = [paths[n] for n in imaging]
+    for readout, path in zip(readouts, paths, strict=True):
+        readout.fields[_LINE] = rows // 2
+        if path[-1, 0] < path[0, 0]:
+            readout.fields["flags"] |= flags.REVERSE
+    for n, row in zip(imaging, _grid_indexes(imaging_paths, 1, rows), strict=True):
+        readouts[n].fields[_LINE] = row
+    navigators = [readout for readout in readouts if readout.fields["flags"] & flags.NAVIGATOR]
+    is_epi = any(readout.fields["flags"] & flags.REVERSE for readout in navigators)
+    for readout in navigators if is_epi else ():
+        readout.fields["flags"] ^= flags.NAVIGATOR | flags.PHASE_CORRECTION
+    oversampling = 1 / np.abs(np.diff(imaging_paths[0][:, 0])).mean()
+    samples = round(columns * oversampling)
+    encoded = Space((partitions, rows, samples), (z_mm, y_mm, x_mm * samples / columns))
+    limits = {"kspace_encoding_step_1": Limit(0, rows - 1, rows // 2)}
+    return Encoding(encoded=encoded, recon=recon, trajectory="epi" if is_epi else "cartesian", limits=limits)
+
+
+def _count_shots(
+    readouts: list[Sampling], paths: list[np.ndarray], imaging: list[int], recon: Space
+) -> Encoding:
+    """Number the readouts of each image in the order they come."""
+    seen: Counter[tuple[int, ...]] = Counter()
+    for n in imaging:
+        key = (*_image_key(readouts[n]), readouts[n].fields["average"], round(paths[n][0, 2] + 0.25))
+        readouts[n].fields[_LINE] = seen[key] % (1 << 16)
+        seen[key] += 1
+    # A spoke lies on one line through the centre, so its two coordinates are proportional.
+    is_radial = all(np.linalg.svd(paths[n][:, :2], compute_uv=False)[-1] < 1 for n in imaging)
+    limits = {"kspace_encoding_step_1": Limit(0, max(seen.values()) - 1, 0)}
+    return Encoding(encoded=recon, recon=recon, trajectory="radial" if is_radial else "other", limits=limits)
+
+
+def _count_repeats(readouts: list[Sampling], shots: np.ndarray) -> None:
+    """Without labels, a line that comes again is the next echo within a shot, else the next frame."""
+    echoes: Counter[tuple[int, ...]] = Counter()
+    frames: Counter[tuple[int, ...]] = Counter()
+    for readout, shot in zip(readouts, shots, strict=True):
+        fields = readout.fields
+        place = fields["slice"], fields[_LINE], fields.get(_PARTITION, 0), fields["flags"] & flags.CALIBRATION
+        fields["contrast"] = echo = echoes[*place, shot]
+        fields["repetition"] = frames[*place, echo]
+        echoes[*place, shot] += 1
+        frames[*place, echo] += 1
+
+
+def _image_key(readout: Sampling) -> tuple[int, ...]:
+    return tuple(readout.fields[counter] for counter in _COUNTERS.values() if counter != "average")
+
+
+def _finish(readouts: list[Sampling], encoding: Encoding) -> None:
+    """Mark each image's first and last readout, and declare the counters' ranges."""
+    for order, flag in ((readouts[::-1], flags.FIRST_IN_SLICE), (readouts, flags.LAST_IN_SLICE)):
+        for readout in {_image_key(readout): readout for readout in order}.values():
+            readout.fields["flags"] |= flag
+    for counter in _COUNTERS.values():
+        encoding.limits[counter] = Limit(0, max(readout.fields[counter] for readout in readouts), 0)
+    partitions = encoding.encoded.matrix[0]
+    encoding.limits["kspace_encoding_step_2"] = Limit(0, partitions - 1, partitions // 2)

@@ -1,0 +1,155 @@
+"""`ksteer plan`: the loop for a stock Pulseq interpreter, which cannot change a running sequence."""
+
+import argparse
+import sys
+from collections.abc import Iterable
+from contextlib import ExitStack
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from ksteer_gadgets.errors import KsteerError
+from ksteer_sequences.protocol import ANGLE_SEQUENCES, LINE_SEQUENCES, Protocol
+from ksteer_server.atomic import atomic_output, refuse_existing
+from ksteer_server.setting_options import add_setting_options, given_settings, parse_assignments
+
+if TYPE_CHECKING:
+    from ksteer_gadgets.planning.plan import Plan
+    from ksteer_gadgets.planning.reference import Reference
+
+HELP = "plan lines or angles from a reference or a scout, and write them as a Pulseq sequence"
+
+_SETTING_NAMES = {"lines": ("line_count", "line_method"), "angles": ("spoke_count", "angle_method")}
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("kind", choices=("lines", "angles"))
+    source = parser.add_mutually_exclusive_group()
+    source.add_argument(
+        "--reference", type=Path, help="a fully sampled Cartesian MRD scan, or a NIfTI, DICOM or .npy image"
+    )
+    source.add_argument("--scout", type=Path, metavar="RAW", help="the raw data of a scout")
+    source.add_argument("--from-plan", type=Path, metavar="PLAN.json", help="an existing plan, for --seq")
+    source.add_argument(
+        "--write-scout", type=Path, metavar="SCOUT.seq", help="write the scout sequence and stop"
+    )
+    parser.add_argument(
+        "--scout-seq", type=Path, metavar="SCOUT.seq", help="the sequence that --scout came from"
+    )
+    parser.add_argument(
+        "--slice", type=int, metavar="N", help="slice of the reference (default: the middle one)"
+    )
+    parser.add_argument("--count", metavar="N", help="lines or spokes (default: a quarter of the matrix)")
+    parser.add_argument(
+        "--method",
+        help="lines: spread (default), eq12, anneal, central, random; "
+        "angles: density (default), placidi, derivative, entropy, uniform",
+    )
+    parser.add_argument(
+        "--set",
+        action="append",
+        default=[],
+        metavar="KEY=VALUE",
+        help="a setting of plan-lines or plan-angles",
+    )
+    parser.add_argument("-o", "--output", type=Path, metavar="PLAN.json", help="default: print the plan")
+    parser.add_argument(
+        "--seq", type=Path, metavar="OUT.seq", help="also write a sequence that follows the plan"
+    )
+    parser.add_argument(
+        "--sequence", choices=(*LINE_SEQUENCES, *ANGLE_SEQUENCES), help="default: gradient echo"
+    )
+    parser.add_argument(
+        "--seq-version", choices=("1.4", "1.5"), default="1.4", help="Pulseq format (default 1.4)"
+    )
+    parser.add_argument("--force", action="store_true", help="replace existing output files")
+    add_setting_options(parser, "protocol (matrix and field of view default to the reference's)", Protocol)
+
+
+def run(args: argparse.Namespace) -> int:
+    outputs = [path for path in (args.output, args.seq, args.write_scout) if path]
+    inputs = [path for path in (args.reference, args.scout, args.scout_seq, args.from_plan) if path]
+    for path in outputs:
+        refuse_existing(path, args.force)
+        if [other.resolve() for other in outputs + inputs].count(path.resolve()) > 1:
+            raise KsteerError(f"{path} is named twice; each output needs a file of its own")
+    if args.scout_seq and not args.scout:
+        raise KsteerError("--scout-seq goes with --scout")
+    given = given_settings(args, Protocol)
+    if args.write_scout:
+        return _write_scout(args, Protocol(**given))
+    plan, protocol = _plan(args, given)
+    with ExitStack() as stack:
+        if args.seq:
+            from ksteer_sequences.pulseq import build_sequence, write_sequence
+
+            sequence = build_sequence(plan, protocol, args.sequence)
+            write_sequence(
+                sequence, stack.enter_context(atomic_output(args.seq, args.force)), args.seq_version
+            )
+        if args.output:
+            stack.enter_context(atomic_output(args.output, args.force)).write_text(plan.to_json() + "\n")
+    if not args.output:
+        print(plan.to_json())
+    what = f"{len(plan)} {'lines' if plan.lines else 'spokes'}" + (f" ({plan.method})" if plan.method else "")
+    _say(what + "".join(f", wrote {path}" for path in outputs))
+    return 0
+
+
+def _say(text: str) -> None:
+    print(text, file=sys.stderr)
+
+
+def _write_scout(args: argparse.Namespace, protocol: Protocol) -> int:
+    from ksteer_sequences.pulseq import column_scout, ring_scout, write_sequence
+
+    if args.output or args.seq:
+        raise KsteerError("--write-scout makes no plan; run the scout, then give its raw data as --scout")
+    sequence = (
+        column_scout(protocol, min(8, protocol.columns)) if args.kind == "lines" else ring_scout(protocol)
+    )
+    with atomic_output(args.write_scout, args.force) as partial:
+        write_sequence(sequence, partial, args.seq_version)
+    _say(f"wrote {args.write_scout}")
+    return 0
+
+
+def _plan(args: argparse.Namespace, given: dict[str, Any]) -> tuple["Plan", Protocol]:
+    from ksteer_gadgets.planning import offline
+    from ksteer_gadgets.planning.plan import Plan
+
+    chosen = zip(_SETTING_NAMES[args.kind], (args.count, args.method), strict=True)
+    settings = parse_assignments(args.set) | {name: value for name, value in chosen if value is not None}
+    if args.from_plan:
+        if settings:
+            raise KsteerError("--from-plan takes the plan as it is, without --count, --method or --set")
+        plan = Plan.from_json(args.from_plan.read_bytes())
+        if getattr(plan, args.kind) is None:
+            raise KsteerError(f"{args.from_plan} is not a plan of {args.kind}")
+        return plan, Protocol(**({"rows": plan.matrix} if plan.matrix else {}) | given)
+    if args.scout:
+        plan, shape, fov_mm = offline.plan_from_scout(args.kind, _scout_messages(args), settings, _say)
+        return plan, Protocol.covering(shape, fov_mm, **given)
+    reference = _reference(args)
+    if reference is None and "pattern_period_px" not in settings:
+        raise KsteerError("give --reference, --scout, or for lines a pattern (--set pattern_period_px=P)")
+    protocol = (
+        Protocol.covering(reference.shape, reference.fov_mm, **given) if reference else Protocol(**given)
+    )
+    plan = offline.plan_from_reference(args.kind, reference, settings, protocol.shape, protocol.fov_mm[1:])
+    return plan, protocol
+
+
+def _reference(args: argparse.Namespace) -> "Reference | None":
+    from ksteer_gadgets.planning.reference import load_reference
+
+    return load_reference(args.reference).choose_slices(1, args.slice) if args.reference else None
+
+
+def _scout_messages(args: argparse.Namespace) -> Iterable[Any]:
+    from ksteer_gadgets.mrd.files import read_messages
+
+    if args.scout_seq is None:
+        return read_messages(args.scout)
+    from ksteer_sequences.seq_labels import apply_sequence
+
+    return apply_sequence(read_messages(args.scout), args.scout_seq)

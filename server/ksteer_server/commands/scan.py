@@ -1,0 +1,180 @@
+"""`ksteer scan`: the virtual scanner against a server, following its plans."""
+
+import argparse
+import sys
+from collections import Counter
+from collections.abc import Callable
+from contextlib import ExitStack
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from ksteer_gadgets.errors import KsteerError
+from ksteer_sequences.protocol import Protocol
+from ksteer_sequences.scan_settings import Loop, Physics
+from ksteer_server.atomic import atomic_output
+from ksteer_server.setting_options import add_setting_options, given_settings, parse_assignments
+
+if TYPE_CHECKING:
+    from ksteer_sequences.scanner import ScanRecord
+    from ksteer_sequences.server_link import Destination
+    from ksteer_sequences.subject import Subject
+
+HELP = "run the virtual scanner against a server, following its plans"
+
+# What a chain needs in order to have something to show, by a word in its name.
+_EXPERIMENTS: dict[str, dict[str, Any]] = {
+    "focuss": {"sequence": "radial-gre"},
+    "angles": {"sequence": "radial-gre"},
+    "keyhole": {"scout": "full", "frames": 6, "uptake": 0.5},
+    "lfgp": {"scout": "full", "frames": 6, "uptake": 0.5},
+    "stcr": {"frames": 8, "uptake": 0.5, "motion_px": 1.0},
+    "fmri": {"scout": "none", "frames": 16, "activation": 0.05},
+}
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    where = parser.add_mutually_exclusive_group()
+    where.add_argument("--server", default="127.0.0.1:9002", metavar="HOST:PORT", help="default %(default)s")
+    where.add_argument("--own-server", action="store_true", help="start a server for this scan alone")
+    config = parser.add_mutually_exclusive_group()
+    config.add_argument(
+        "--chain",
+        help="a chain of ksteer's or Gadgetron's (default: planned-pocs, or planned-focuss for a radial "
+        "sequence); a dynamic chain brings frames and a changing object with it",
+    )
+    config.add_argument("--config", type=Path, metavar="CHAIN.xml", help="a Gadgetron chain to send as text")
+    parser.add_argument("--set", action="append", default=[], metavar="KEY=VALUE", help="a chain setting")
+    parser.add_argument(
+        "--feedback",
+        metavar="HOST:PORT",
+        help="where plans come from (default: the server's host, on the port that it announces); "
+        "or in band: image, waveform, 1028; or none, for a fixed pattern",
+    )
+    parser.add_argument("--server-key", type=Path, metavar="FILE", help="CURVE: the server's public key")
+    parser.add_argument("--secret-key", type=Path, metavar="FILE", help="CURVE: this scanner's secret key")
+    parser.add_argument(
+        "--object", default="head", help="head (default), shepp-logan, or a NIfTI, DICOM, .npy or MRD file"
+    )
+    parser.add_argument("--matrix", metavar="N", help="short for --rows N --columns N")
+    parser.add_argument("-o", "--output", type=Path, metavar="IMAGES.h5", help="save the images")
+    parser.add_argument("--raw", type=Path, metavar="RAW.h5", help="save the raw data, scout included")
+    parser.add_argument("--force", action="store_true", help="replace existing output files")
+    add_setting_options(parser, "loop", Loop)
+    add_setting_options(parser, "physics", Physics)
+    add_setting_options(parser, "protocol (matrix and field of view default to an object file's)", Protocol)
+
+
+def run(args: argparse.Namespace) -> int:
+    from ksteer_gadgets.mrd.messages import Image, Text
+    from ksteer_sequences.scanner import VirtualScanner
+
+    name = args.chain or (args.config.name if args.config else "")
+    usual = next((values for word, values in _EXPERIMENTS.items() if word in name), {})
+    args = argparse.Namespace(
+        **usual | dict.fromkeys(("rows", "columns") if args.matrix else (), args.matrix) | vars(args)
+    )
+    if args.output and args.raw and args.output.resolve() == args.raw.resolve():
+        raise KsteerError("-o and --raw need different files")
+    loop, physics = Loop(**given_settings(args, Loop)), Physics(**given_settings(args, Physics))
+    subject, protocol = _subject(args.object, physics, given_settings(args, Protocol))
+    scanner = VirtualScanner(subject, protocol, loop)
+    images = 0
+    with ExitStack() as stack:
+        save_image, save_raw = (_saver(stack, path, args.force) for path in (args.output, args.raw))
+        save_image(scanner.header_xml)
+
+        def on_received(message: Any) -> None:
+            nonlocal images
+            images += isinstance(message, Image)
+            if isinstance(message, Text):
+                print(message.text.strip(), file=sys.stderr)
+            save_image(message)
+
+        destination = _destination(stack, args, loop, _implied_settings(name, loop, physics))
+        record = scanner.run(destination, on_received, save_raw)
+    _report(record, images, expected_plans=args.feedback != "none")
+    return 0
+
+
+def _subject(name: str, physics: Physics, given: dict[str, Any]) -> tuple["Subject", Protocol]:
+    import numpy as np
+
+    from ksteer_gadgets.algorithms.fourier import root_sum_of_squares, to_image
+    from ksteer_gadgets.planning.reference import load_reference
+    from ksteer_sequences.phantoms import head_slice, shepp_logan
+    from ksteer_sequences.subject import Subject
+
+    if phantom := {"head": head_slice, "shepp-logan": shepp_logan}.get(name):
+        protocol = Protocol(**given)
+        return Subject(np.stack([phantom(protocol.shape)] * protocol.slices), physics), protocol
+    reference = load_reference(Path(name))
+    protocol = Protocol.covering(reference.shape, reference.fov_mm, **given)
+    reference = reference.choose_slices(protocol.slices)
+    images = to_image(reference.kspace(protocol.shape, protocol.fov_mm[1:])).swapaxes(0, 1)
+    if len(images) > 1:
+        return Subject(root_sum_of_squares(images), physics), protocol
+    return Subject(images[0] if np.iscomplexobj(reference.images) else images[0].real, physics), protocol
+
+
+def _implied_settings(chain: str, loop: Loop, physics: Physics) -> dict[str, object]:
+    """What the experimenter knows beforehand, and would tell the server."""
+    if "planned-fmri" not in chain:
+        return {}
+    return {
+        "pattern_period_px": physics.stripe_period_px,
+        "pattern_orientation_deg": physics.stripe_orientation_deg,
+    }
+
+
+def _destination(
+    stack: ExitStack, args: argparse.Namespace, loop: Loop, implied: dict[str, object]
+) -> "Destination":
+    from ksteer_gadgets.mrd.connection import parse_address
+    from ksteer_gadgets.mrd.messages import ConfigName, ConfigText
+    from ksteer_gadgets.planning.carriers import CARRIERS
+    from ksteer_gadgets.text import decode
+    from ksteer_sequences.server_link import Destination
+
+    chain = args.chain or ("planned-focuss" if loop.plans_angles else "planned-pocs")
+    config = ConfigText(decode(args.config.read_bytes())) if args.config else ConfigName(chain)
+    settings = implied | parse_assignments(args.set)
+    feedback = args.feedback if args.feedback in (None, "none", *CARRIERS) else parse_address(args.feedback)
+    if args.own_server:
+        from ksteer_server.service import Server, ServerConfig
+
+        host, port = "127.0.0.1", stack.enter_context(Server(ServerConfig(port=0))).port
+    else:
+        host, port = parse_address(args.server)
+    return Destination(
+        host=host,
+        port=port,
+        config=config,
+        settings=settings,
+        feedback=feedback,
+        server_key_file=args.server_key,
+        secret_key_file=args.secret_key,
+    )
+
+
+def _saver(stack: ExitStack, path: Path | None, overwrite: bool) -> Callable[[Any], None]:
+    if path is None:
+        return lambda _: None
+    from ksteer_gadgets.mrd.hdf5_writer import Hdf5Writer
+
+    return stack.enter_context(Hdf5Writer(stack.enter_context(atomic_output(path, overwrite)))).write
+
+
+def _report(record: "ScanRecord", images: int, expected_plans: bool) -> None:
+    readouts: Counter[str] = Counter()
+    for plan in record.plans:
+        readouts[f"{'lines' if plan.lines else 'spokes'} ({plan.method})"] += len(plan)
+    acquired = ", ".join(f"{count} {kind}" for kind, count in readouts.items())
+    received = f"{images} image{'s' * (images != 1)}"
+    print(f"sent {record.scout_readouts} scout readouts, {acquired}; received {received}")
+    if record.fallbacks and expected_plans:
+        frame, slice_index, reason = record.fallbacks[0]
+        print(
+            f"WARNING: fell back to a fixed pattern {len(record.fallbacks)} of {len(record.plans)} times, "
+            f"first in frame {frame}, slice {slice_index}: {reason}",
+            file=sys.stderr,
+        )
