@@ -1,0 +1,35 @@
+"""What can be chosen about a FOCUSS reconstruction."""
+
+from dataclasses import dataclass
+
+from ksteer_gadgets.errors import KsteerError
+
+VARIANTS = ("wavelets", "gradients", "temporal", "published", "cg", "fbp")
+
+
+@dataclass(frozen=True, kw_only=True)
+class FocussOptions:
+    """None stands for the variant's own default."""
+
+    variant: str = "wavelets"
+    """What is reweighted ("published": the pixels), or one of the paper's baselines, "cg" and "fbp"."""
+    exponent: float | None = None
+    """The paper's p, from 0.5 to 1."""
+    strength: float = 1.0
+    """Multiplies the threshold, or the λ, that is chosen from the data."""
+    iterations: int | None = None
+    """The most reweightings; for "cg", the number of steps."""
+    inner_iterations: int = 5
+    """Conjugate gradient steps for each reweighting of the published form."""
+
+    def __post_init__(self) -> None:
+        if self.variant not in VARIANTS:
+            raise KsteerError(
+                f"the FOCUSS variant must be one of {', '.join(VARIANTS)}, not {self.variant!r}"
+            )
+        if self.exponent is not None and not 0.5 <= self.exponent <= 1:
+            raise KsteerError(f"the FOCUSS exponent must be from 0.5 to 1, not {self.exponent}")
+        if not self.strength >= 0:
+            raise KsteerError(f"the FOCUSS strength must not be negative, but is {self.strength}")
+        if self.inner_iterations < 1 or (self.iterations is not None and self.iterations < 1):
+            raise KsteerError("FOCUSS needs at least one iteration")

@@ -1,0 +1,138 @@
+"""FOCUSS frame by frame, carrying coils, sensitivities and the image from one frame to the next."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+
+from ksteer_gadgets.algorithms.conjugate_gradients import conjugate_gradients
+from ksteer_gadgets.algorithms.descent import FIRST_STEP, Descent, Operator
+from ksteer_gadgets.algorithms.encoding import Encoding, bright_level, cartesian_maps
+from ksteer_gadgets.algorithms.field_of_view import needed_shape, on_larger_grid
+from ksteer_gadgets.algorithms.focuss import continuation
+from ksteer_gadgets.algorithms.focuss.options import FocussOptions
+from ksteer_gadgets.algorithms.focuss.published import reweight_pixels
+from ksteer_gadgets.algorithms.fourier import resize_centred, root_sum_of_squares, to_image
+from ksteer_gadgets.algorithms.gridding import grid
+from ksteer_gadgets.algorithms.local_sensitivities import LocalSensitivities
+from ksteer_gadgets.algorithms.measurement import Measurement
+from ksteer_gadgets.algorithms.reweighted_shrinkage import shrink_details
+from ksteer_gadgets.algorithms.stopping import Outcome, run_steps
+from ksteer_gadgets.errors import KsteerError
+
+_COLD_TOLERANCE = 1e-3
+_WARM_TOLERANCE = 2.5e-3
+# A warm start's first threshold is this many times its misfit, and it is dropped above the largest misfit.
+_THRESHOLD_PER_MISFIT = 0.15
+_LARGEST_WARM_MISFIT = 0.5
+_GRADIENT_THRESHOLD_FACTOR = 1.5
+_PUBLISHED_LAMBDA_FACTOR = 0.3
+_PUBLISHED_ITERATIONS = 20
+_CG_ITERATIONS = 100
+
+
+class FocussStream:
+    """Reconstructs the frames of one series in order. The trajectory may change from frame to frame."""
+
+    def __init__(self, options: FocussOptions | None = None) -> None:
+        self._options = options or FocussOptions()
+        if self._options.variant == "temporal":
+            raise KsteerError("the temporal variant of FOCUSS needs a whole series: use focuss_series")
+        self._layout: tuple | None = None
+
+    def reconstruct(
+        self, frame: Measurement, *, noise_std: float | None = None, deadline_s: float | None = None
+    ) -> Outcome:
+        """`noise_std` is that of one complex sample, and `deadline_s` a value of `time.monotonic()`."""
+        scale = float(np.abs(frame.samples).max())
+        if scale == 0:
+            return Outcome(np.zeros(frame.shape, np.complex64))
+        if self._options.variant == "fbp":
+            return Outcome(_back_project(frame))
+        prepared = replace(frame, samples=frame.samples / scale)
+        self._start_series_if_new(prepared)
+        noise_std = noise_std / scale if noise_std else prepared.noise_std()
+        prepared = on_larger_grid(prepared.mixed(self._mixing), self._grid_shape)
+
+        if self._options.variant in ("published", "cg"):
+            steps, limit = self._unweighted_steps(prepared, noise_std)
+        else:
+            steps, limit = self._shrinkage_steps(prepared, noise_std, scale), continuation.MOST_ITERATIONS
+        empty = np.zeros(prepared.shape, np.complex64)
+        outcome = run_steps(steps, empty, self._options.iterations or limit, deadline_s)
+        self._previous = outcome.image * scale
+        return replace(outcome, image=resize_centred(self._previous, frame.shape).copy())
+
+    def _start_series_if_new(self, frame: Measurement) -> None:
+        if frame.layout != self._layout:
+            self._layout = frame.layout
+            self._mixing = frame.principal_coils()
+            self._grid_shape = needed_shape(frame.mixed(self._mixing))
+            self._sensitivities = LocalSensitivities()
+            self._previous: np.ndarray | None = None
+            self._step = FIRST_STEP
+
+    def _maps(self, frame: Measurement, encoding: Encoding) -> np.ndarray | None:
+        return (
+            self._sensitivities.update(encoding.coil_images) if frame.mask is None else cartesian_maps(frame)
+        )
+
+    def _shrinkage_steps(self, frame: Measurement, noise_std: float, scale: float) -> Iterator[np.ndarray]:
+        options, encoding = self._options, Encoding.of(frame)
+        maps = self._maps(frame, encoding)
+        normal, target = partial(encoding.normal.apply, maps=maps), encoding.combined(maps)
+        level, wavelets = bright_level(target), options.variant == "wavelets"
+        last_threshold = options.strength * continuation.final_threshold(
+            level, noise_std * encoding.noise_gain
+        )
+        last_threshold *= 1 if wavelets else _GRADIENT_THRESHOLD_FACTOR
+
+        start, first_share, tolerance = np.zeros_like(target), continuation.COLD_THRESHOLD, _COLD_TOLERANCE
+        if self._previous is not None:
+            warm, misfit = _fit_gain(self._previous / scale, normal, target)
+            if misfit < _LARGEST_WARM_MISFIT:
+                start, tolerance = warm, _WARM_TOLERANCE
+                first_share = min(first_share, _THRESHOLD_PER_MISFIT * misfit)
+
+        descent = Descent(normal, target, start, self._step)
+        shrink = partial(
+            shrink_details, exponent=options.exponent or continuation.EXPONENT, wavelets=wavelets
+        )
+        for image in continuation.settle(descent, shrink, first_share * level, last_threshold, tolerance):
+            self._step = descent.step
+            yield image
+
+    def _unweighted_steps(self, frame: Measurement, noise_std: float) -> tuple[Iterator[np.ndarray], int]:
+        """The paper's two iterations, which weigh all samples alike."""
+        options, weighted = self._options, Encoding.of(frame)
+        maps = self._maps(frame, weighted)
+        encoding = Encoding.of(frame, np.ones(frame.trajectory.shape[:-1], np.float32), tolerance=1e-5)
+        normal, target = partial(encoding.normal.apply, maps=maps), encoding.combined(maps)
+        if options.variant == "cg":
+            return conjugate_gradients(normal, target), _CG_ITERATIONS
+        # λ is the noise's power over the signal's, as in a Wiener filter.
+        signal_power = max(float(np.mean(np.square(np.abs(weighted.combined(maps))))), 1e-30)
+        steps = reweight_pixels(
+            normal,
+            target,
+            exponent=options.exponent or 0.5,
+            regularisation=options.strength * _PUBLISHED_LAMBDA_FACTOR * noise_std**2 / signal_power,
+            inner_iterations=options.inner_iterations,
+        )
+        return steps, _PUBLISHED_ITERATIONS
+
+
+def _back_project(frame: Measurement) -> np.ndarray:
+    coils = (
+        grid(frame.samples, frame.trajectory, frame.shape) if frame.mask is None else to_image(frame.kspace)
+    )
+    return coils[0] if len(coils) == 1 else root_sum_of_squares(coils)
+
+
+def _fit_gain(image: np.ndarray, normal: Operator, target: np.ndarray) -> tuple[np.ndarray, float]:
+    """The multiple of `image` that best explains the data, and the relative misfit that remains."""
+    image = image / max(float(np.abs(image).max()), 1e-30)
+    product = normal(image)
+    gain = complex(np.vdot(image, target)) / max(float(np.vdot(image, product).real), 1e-30)
+    return gain * image, float(np.linalg.norm(target - gain * product) / max(np.linalg.norm(target), 1e-30))

@@ -1,0 +1,98 @@
+"""Gathering frames into sliding windows, for methods that reconstruct a series together."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING
+
+from ksteer_gadgets.frames import CartesianFrame, Frame, SeriesKey
+
+if TYPE_CHECKING:
+    from ksteer_gadgets.algorithms.measurement import Measurement
+
+SERIES_COUNTERS = ("auto", "time", "set", "contrast")
+_MOST_FRAMES = 32
+_FEWEST_FRAMES = 6
+_MOST_PIXELS = 4_000_000
+
+
+def measurement_of(frame: Frame) -> "Measurement":
+    from ksteer_gadgets.algorithms.measurement import Measurement
+
+    if isinstance(frame, CartesianFrame):
+        return Measurement.on_grid(frame.kspace, frame.mask, frame.calibration)
+    return Measurement.along(frame.samples, frame.trajectory, frame.shape)
+
+
+@dataclass
+class Window:
+    frames: list[Frame] = field(default_factory=list)
+    start: int = 0
+    """Frames before this one have their images already, and only lend context."""
+    stop: int | None = None
+    """Frames from this one on get their images from the next window."""
+
+    @property
+    def due(self) -> range:
+        return range(len(self.frames))[self.start : self.stop]
+
+
+class SlidingWindows:
+    """Holds at most one window of frames for each series. Windows overlap, so no image lies at a seam.
+
+    Args:
+        length: Frames in a window; None picks by the matrix.
+        counter: What the series runs over. "time" is the repetition and phase counters; "auto" is time,
+            except that sets and contrasts with one frame each form a series together.
+    """
+
+    def __init__(self, length: int | None, counter: str = "auto") -> None:
+        self._length, self._counter = length, counter
+        self._open: dict[SeriesKey, Window] = {}
+
+    def add(self, frame: Frame) -> Iterator[Window]:
+        key = frame.info.series
+        if self._counter in ("set", "contrast"):
+            key = key._replace(**{self._counter: 0})
+        if key in self._open and _layout(self._open[key].frames[0]) != _layout(frame):
+            yield from self._close([key])
+        window = self._open.setdefault(key, Window())
+        window.frames.append(frame)
+        height, width = _layout(frame)[1]
+        length = self._length or min(max(_MOST_PIXELS // (height * width), _FEWEST_FRAMES), _MOST_FRAMES)
+        if len(window.frames) >= length:
+            margin = min(max(1, length // 8), (length - 1) // 2)
+            self._open[key] = Window(window.frames[length - 2 * margin :], margin)
+            if not margin:
+                del self._open[key]
+            yield Window(window.frames, window.start, length - margin)
+        elif len(lone := self._lone_siblings(key)) >= length:
+            yield from self._close(lone)
+
+    def finish(self) -> Iterator[Window]:
+        while self._open:
+            key = next(iter(self._open))
+            yield from self._close(self._lone_siblings(key) or [key])
+
+    def _lone_siblings(self, key: SeriesKey) -> list[SeriesKey]:
+        """If this series holds one frame, it and the other such series of the same place."""
+        first, *others = self._open[key].frames
+        if self._counter != "auto" or others:
+            return []
+        place = key._replace(set=0, contrast=0)
+        return [
+            other
+            for other, window in self._open.items()
+            if len(window.frames) == 1
+            and other._replace(set=0, contrast=0) == place
+            and _layout(window.frames[0]) == _layout(first)
+        ]
+
+    def _close(self, keys: list[SeriesKey]) -> Iterator[Window]:
+        windows = [self._open.pop(key) for key in keys]
+        yield Window([frame for window in windows for frame in window.frames], windows[0].start)
+
+
+def _layout(frame: Frame) -> tuple[int, tuple[int, ...], bool]:
+    if isinstance(frame, CartesianFrame):
+        return len(frame.kspace), frame.mask.shape, False
+    return len(frame.samples), tuple(frame.shape), True
