@@ -17,8 +17,8 @@ _COARSE_SIZE = 48
 _MOST_COILS = 12
 """More coils are calibrated in the span of this many principal components."""
 _SINGULAR_VALUE_CUT = 0.01
-_POWER_ITERATIONS = 10
-_OVERLAP_EIGENVALUES = (0.7, 0.9)
+_POWER_ITERATIONS = 6
+_OVERLAP_EIGENVALUES = (0.75, 0.92)
 """The second set of maps fades in between these."""
 
 
@@ -37,10 +37,11 @@ def calibration_shape(mask: np.ndarray) -> tuple[int, int]:
     left = np.cumprod(centre[:, column::-1], axis=1).sum(axis=1)
     right = np.cumprod(centre[:, column:], axis=1).sum(axis=1)
     # Widths for every choice of rows above (first axis) and below (second axis) the centre.
-    widths = -1 + sum(
+    to_left, to_right = (
         np.minimum.outer(np.minimum.accumulate(reach[row::-1]), np.minimum.accumulate(reach[row:]))
         for reach in (left, right)
     )
+    widths = to_left + to_right - 1
     heights = np.indices(widths.shape).sum(axis=0) + 1
     best = np.argmax(widths * heights * np.minimum(widths, heights))
     return (int(heights.flat[best]), int(widths.flat[best])) if centre[row, column] else (0, 0)

@@ -1,0 +1,64 @@
+"""The published constraints' thresholds, from a reference scan or else from the data itself."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ksteer_gadgets.algorithms.fourier import root_sum_of_squares, to_kspace
+from ksteer_gadgets.algorithms.pocs.projections import (
+    difference_response,
+    differences,
+    lorentzian_cost,
+    norm,
+)
+from ksteer_gadgets.algorithms.scan_statistics import blurred_images, expected_power
+
+_SUPPORT_LEVEL = 0.04
+_SUPPORT_MARGIN_PX = 2
+
+
+@dataclass
+class Bounds:
+    """Prior knowledge of the image, on the scale of the data."""
+
+    support: np.ndarray
+    energy: float
+    smoothness: float
+    lorentzian_width: float
+    lorentzian_cost: float
+
+
+def bounds_from_image(image: np.ndarray, noise_std: float = 0.0) -> Bounds:
+    """Section 4.5: what holds for a real-valued reference of full resolution."""
+    blurred = np.abs(blurred_images(to_kspace(image)))
+    return _bounds(image, np.abs(to_kspace(image)) ** 2, _support(blurred, noise_std))
+
+
+def bounds_from_data(kspace: np.ndarray, mask: np.ndarray, image: np.ndarray, noise_std: float) -> Bounds:
+    """Energies follow from the power that the missing samples can be expected to have.
+
+    The edge statistics are those of `image`, the zero-filled one.
+    """
+    power = np.maximum(expected_power(kspace, mask) - len(kspace) * noise_std**2, 0)
+    return _bounds(image, power, _support(root_sum_of_squares(blurred_images(kspace)), noise_std))
+
+
+def _bounds(image: np.ndarray, power: np.ndarray, support: np.ndarray) -> Bounds:
+    # The half-width of a Lorentzian distribution is the median of its magnitudes.
+    edges = np.abs(differences(image))[:, support]
+    width = max(float(np.median(edges)), 5e-3 * float(np.abs(image).max()), 1e-12)
+    amplitude = np.sqrt(power)
+    smoothness = norm(difference_response(power.shape) * amplitude)
+    return Bounds(support, norm(amplitude), smoothness, width, lorentzian_cost(image * support, width))
+
+
+def _support(blurred: np.ndarray, noise_std: float) -> np.ndarray:
+    """Whatever lies between bright pixels along both axes, and a margin."""
+    level = min(max(_SUPPORT_LEVEL * blurred.max(), 0.3 * noise_std), 0.2 * blurred.max())
+    bright, support = blurred >= level, np.ones(blurred.shape, bool)
+    for axis in (0, 1):
+        seen = np.cumsum(bright, axis)
+        support &= (seen > 0) & (seen - bright < bright.sum(axis, keepdims=True))
+    for axis in (0, 1) * _SUPPORT_MARGIN_PX:
+        support = support | np.roll(support, 1, axis) | np.roll(support, -1, axis)
+    return support

@@ -1,0 +1,135 @@
+"""POCS for undersampled and partial Cartesian frames."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from ksteer_gadgets.algorithms.fourier import to_image
+from ksteer_gadgets.algorithms.pocs.accelerated import solve_accelerated
+from ksteer_gadgets.algorithms.pocs.calibration import FEWEST_LINES, fold_count
+from ksteer_gadgets.algorithms.pocs.problem import Problem, Solution
+from ksteer_gadgets.algorithms.pocs.published import (
+    DEFAULT_PROJECTIONS,
+    PROJECTIONS,
+    check_projections,
+    solve_published,
+)
+from ksteer_gadgets.algorithms.pocs.reconstruct import calibrate_and_solve
+from ksteer_gadgets.errors import KsteerError
+from ksteer_gadgets.frames import CartesianFrame, FrameImage, SeriesKey
+from ksteer_gadgets.recon.calibrations import Calibrations
+from ksteer_gadgets.recon.line_method import LineMethod
+from ksteer_gadgets.settings import setting
+
+_MOST_WAITING_FRAMES = 8
+_WARM_START_BUDGET_BYTES = 64 * 2**20
+
+
+class Pocs(LineMethod):
+    """Parallel imaging, compressed sensing and partial Fourier in one iteration."""
+
+    method = "pocs"
+
+    algorithm: str = setting(
+        "accelerated",
+        "accelerated adds wavelet shrinkage and momentum; published is Boiman's cycle of projections.",
+        choices=("accelerated", "published"),
+    )
+    iterations: int | None = setting(
+        None, "Iterations; auto stops when the image settles.", minimum=1, maximum=10_000
+    )
+    strength: float = setting(
+        1.0,
+        "Multiplies the shrinkage threshold, which follows the noise (accelerated).",
+        minimum=0.01,
+        maximum=100,
+    )
+    warm_start: bool = setting(True, "Start from the last frame if it explains the new data (accelerated).")
+    wiener_start: bool = setting(
+        False, "Start from the Wiener estimate; in published it is also the centre of the reference sphere."
+    )
+    projections: str | None = setting(
+        None, f"Some of {', '.join(PROJECTIONS)}, joined by commas; auto is all but data (published)."
+    )
+    quality_factor: float = setting(1.0, "Multiplies every threshold (published).", minimum=0.01, maximum=100)
+    relax_thresholds: bool = setting(True, "Tune uncertain thresholds while iterating (published).")
+
+    def start(self) -> None:
+        super().start()
+        chosen = self.projections
+        self._names = DEFAULT_PROJECTIONS if chosen is None else tuple(map(str.strip, chosen.split(",")))
+        check_projections(self._names)
+        if self.algorithm != "published" and (chosen or self.quality_factor != 1):
+            raise KsteerError("projections and quality_factor need algorithm=published")
+        self._calibrations = Calibrations()
+        self._waiting: dict[SeriesKey, list[CartesianFrame]] = {}
+        self._previous: dict[SeriesKey, np.ndarray] = {}
+
+    def process(self, frame: CartesianFrame) -> Iterator[FrameImage]:
+        brings_new_lines = self._calibrations.add(frame)
+        waiting = self._waiting.setdefault(frame.info.series, [])
+        waiting.append(frame)
+        # A pattern that shifts from frame to frame fills the centre within a few frames.
+        if not (brings_new_lines and len(waiting) < _MOST_WAITING_FRAMES and self._would_alias(frame)):
+            yield from map(self._reconstruct, self._waiting.pop(frame.info.series))
+
+    def finish(self) -> Iterator[FrameImage]:
+        for frames in self._waiting.values():
+            if self.scan.is_cut and self._would_alias(frames[0]):
+                self.scan.warn("the stream was cut before its calibration lines, so frames gave no image")
+            else:
+                yield from map(self._reconstruct, frames)
+
+    def _would_alias(self, frame: CartesianFrame) -> bool:
+        is_uncalibrated = self._calibrations.best(frame).line_count < FEWEST_LINES
+        return is_uncalibrated and len(frame.kspace) > 1 and fold_count(frame.mask) > 1
+
+    def _reconstruct(self, frame: CartesianFrame) -> FrameImage:
+        info, decay = frame.info, self.decay(frame)
+        reference = self.reference(frame) if self.wiener_start or self.algorithm == "published" else None
+        if frame.mask.all() and decay is None:
+            return self.image(frame, to_image(frame.kspace))
+        previous = self._previous.pop(info.series, None)
+        solution = calibrate_and_solve(
+            lambda problem: self._solve(problem, reference, previous, info.deadline_s),
+            frame.kspace,
+            frame.mask,
+            self._calibrations.best(frame),
+            self.scan.warn,
+            maps=self._calibrations.maps(frame),
+            noise_std=info.noise_std,
+            decay=decay,
+        )
+        info.meta["Iterations"] = str(solution.iterations)
+        if solution.cut_short:
+            info.meta["IterationsCut"] = f"stopped after {solution.iterations} to keep the deadline"
+        elif self.warm_start and len(self._previous) * frame.kspace.nbytes < _WARM_START_BUDGET_BYTES:
+            self._previous[info.series] = solution.coil_images
+        return self.image(frame, solution.coil_images)
+
+    def _solve(
+        self,
+        problem: Problem,
+        reference: np.ndarray | None,
+        previous: np.ndarray | None,
+        deadline_s: float | None,
+    ) -> Solution:
+        if self.algorithm == "published":
+            return solve_published(
+                problem,
+                names=self._names,
+                reference=reference,
+                wiener_start=self.wiener_start,
+                quality_factor=self.quality_factor,
+                relax=self.relax_thresholds,
+                iterations=self.iterations,
+                deadline_s=deadline_s,
+            )
+        return solve_accelerated(
+            problem,
+            strength=self.strength,
+            iterations=self.iterations,
+            start=to_image(problem.extrapolated(reference).kspace) if self.wiener_start else None,
+            previous=previous,
+            deadline_s=deadline_s,
+        )
