@@ -5,7 +5,7 @@ from collections.abc import Iterable, Iterator, Mapping, Sequence
 from itertools import takewhile
 from typing import Any
 
-from ksteer_gadgets.chains import ChainSpec, find_chain
+from ksteer_gadgets.chains import ChainSpec, chain_names, find_chain
 from ksteer_gadgets.errors import KsteerError
 from ksteer_gadgets.frames import CartesianFrame, NonCartesianFrame
 from ksteer_gadgets.gadget import Gadget, Scan
@@ -91,6 +91,16 @@ def check_settings(spec: ChainSpec, settings: Mapping[str, object]) -> None:
         for name, declared in declared_settings(gadget_class).items():
             if name in settings:
                 declared.parse(settings[name])
+
+
+def check_shared_settings(settings: Mapping[str, object]) -> None:
+    """Check settings meant for every chain that has them."""
+    unclaimed = dict(settings)
+    for spec in map(find_chain, chain_names() if settings else ()):
+        check_settings(spec, {name: settings[name] for name in settings.keys() & spec.settings.keys()})
+        unclaimed = {name: value for name, value in unclaimed.items() if name not in spec.settings}
+    if unclaimed:
+        raise KsteerError(f"no chain has the setting {next(iter(unclaimed))!r}; `ksteer chains` lists them")
 
 
 def run_chain(

@@ -59,6 +59,8 @@ class CartesianFrame:
     """bool (y, x): what was acquired."""
     calibration: np.ndarray | None = None
     """Separately acquired reference lines, zero-filled like `kspace`; for sensitivities only."""
+    line_order: np.ndarray | None = None
+    """Rows in the order of their first arrival; None for a plane of a volume."""
 
 
 @dataclass(kw_only=True)

@@ -76,12 +76,15 @@ class AlignReadouts(Gadget):
             width, kept_width, fov_x_mm = self._grid(encoding, span, len(readouts) * len(readouts[0].data))
             aligned = [_crop_fov(*_place(data, centre, width), kept_width) for data, centre in echoes]
         counts = [len(rows) for _, rows in groups]
+        arrival = np.argsort(np.concatenate([rows for _, rows in groups]))
         return Lines(
             encoding=encoding,
-            data=aligned[0][0] if len(aligned) == 1 else np.concatenate([data for data, _ in aligned]),
-            acquired=np.repeat([acquired for _, acquired in aligned], counts, axis=0),
-            heads=[readouts[row].head for _, rows in groups for row in rows],
-            was_reversed=np.repeat([backward for backward, _ in groups], counts),
+            data=aligned[0][0]
+            if len(aligned) == 1
+            else np.concatenate([data for data, _ in aligned])[arrival],
+            acquired=np.repeat([acquired for _, acquired in aligned], counts, axis=0)[arrival],
+            heads=[readout.head for readout in readouts],
+            was_reversed=np.repeat([backward for backward, _ in groups], counts)[arrival],
             fov_x_mm=fov_x_mm,
         )
 

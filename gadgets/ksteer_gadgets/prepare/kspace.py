@@ -21,9 +21,10 @@ class FillKspace(Gadget):
 
     def process(self, frame: LineFrame) -> Iterator[CartesianFrame]:
         info, imaging = frame.info, frame.imaging
-        kspace, counts, central = self._fill(imaging)
+        kspace, counts, (partitions, rows) = self._fill(imaging)
         mask = counts > 0
-        info.head = imaging.heads[central]
+        distances = np.abs(partitions - mask.shape[0] // 2) + np.abs(rows - mask.shape[1] // 2)
+        info.head = imaging.heads[int(distances.argmin())]
         info.averages = round(counts.sum() / max(np.count_nonzero(mask), 1)) or 1
         info.fov_mm = (*imaging.encoding.encoded.fov_mm[:2], imaging.fov_x_mm)
         calibration = None
@@ -39,10 +40,16 @@ class FillKspace(Gadget):
             elif not is_separate:
                 # An earlier frame's embedded lines fill the gaps between this frame's.
                 calibration = np.where(reference, calibration, kspace)
-        yield from self._planes(info, kspace, mask, calibration)
+        for plane in self._planes(info, kspace, mask, calibration):
+            if (
+                len(mask) == 1
+                and len(order := list(dict.fromkeys(rows.tolist()))) == plane.mask.any(axis=1).sum()
+            ):
+                plane.line_order = np.array(order)
+            yield plane
 
-    def _fill(self, lines: Lines) -> tuple[np.ndarray, np.ndarray, int]:
-        """k-space (coil, z, y, x), how often each sample was acquired, and the line nearest the centre."""
+    def _fill(self, lines: Lines) -> tuple[np.ndarray, np.ndarray, tuple[np.ndarray, np.ndarray]]:
+        """k-space (coil, z, y, x), how often each sample was acquired, and each line's partition and row."""
         steps = np.array(
             [(head.idx.kspace_encode_step_1, head.idx.kspace_encode_step_2) for head in lines.heads]
         )
@@ -64,8 +71,7 @@ class FillKspace(Gadget):
                 kspace[:, target] += data
                 counts[target] += acquired
             kspace /= np.maximum(counts, 1)
-        central = int((np.abs(rows - ny // 2) + np.abs(partitions - nz // 2)).argmin())
-        return kspace.reshape(coil_count, nz, ny, nx), counts.reshape(nz, ny, nx), central
+        return kspace.reshape(coil_count, nz, ny, nx), counts.reshape(nz, ny, nx), (partitions, rows)
 
     def _check_repeats(self, lines: Lines, targets: np.ndarray) -> None:
         if len(set(targets.tolist())) == 1 and len(targets) > 1 + max(

@@ -35,6 +35,7 @@ class Lines:
     acquired: np.ndarray
     """bool (line, x)."""
     heads: list[ReadoutHead]
+    """In the order of arrival, like the arrays."""
     was_reversed: np.ndarray
     """bool (line,)."""
     fov_x_mm: float

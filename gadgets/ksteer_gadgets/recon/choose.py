@@ -2,11 +2,15 @@
 
 from collections.abc import Iterator
 
+import numpy as np
+
 from ksteer_gadgets.algorithms.coverage import is_fully_sampled, nyquist_coverage
+from ksteer_gadgets.algorithms.fourier import resize_centred
 from ksteer_gadgets.frames import CartesianFrame, Frame, NonCartesianFrame, SeriesKey
 from ksteer_gadgets.gadget import Gadget
 
 _ENOUGH_COVERAGE = 0.8
+_CALIBRATION_SHAPE = (32, 32)
 
 
 def choose_method(frame: Frame) -> tuple[str, str]:
@@ -29,6 +33,7 @@ class ChooseMethod(Gadget):
 
     def start(self) -> None:
         self._undersampled: set[SeriesKey] = set()
+        self._centres: dict[tuple[int, ...], np.ndarray] = {}
 
     def process(self, frame: Frame) -> Iterator[Frame]:
         # A non-Cartesian series near the threshold must not switch methods from frame to frame.
@@ -39,4 +44,15 @@ class ChooseMethod(Gadget):
             self.scan.note(f"default picks {frame.info.method}: {reason}")
             if frame.info.method == "focuss":
                 self._undersampled.add(frame.info.series)
+        if isinstance(frame, CartesianFrame) and len(frame.kspace) > 1:
+            self._share_centre(frame)
         yield frame
+
+    def _share_centre(self, frame: CartesianFrame) -> None:
+        """A full frame never reaches pocs, yet may be the only calibration that later frames have."""
+        series = frame.info.series
+        place = (series.space, series.slice, series.plane, *frame.kspace.shape)
+        if frame.info.method == "direct":
+            self._centres[place] = resize_centred(frame.kspace, _CALIBRATION_SHAPE).copy()
+        elif frame.calibration is None and place in self._centres:
+            frame.calibration = resize_centred(self._centres[place], frame.mask.shape)

@@ -1,0 +1,44 @@
+"""The declared settings, arranged for `ksteer chains` and for the manual."""
+
+from collections.abc import Iterable, Sequence
+
+from ksteer_gadgets.chains import find_chain
+from ksteer_gadgets.settings import Setting, declared_settings
+
+_FEW_EXCEPTIONS = 2
+
+
+def setting_groups(names: Sequence[str]) -> list[tuple[str, list[Setting]]]:
+    """Settings grouped by the chains that have them, so that each is described once."""
+    owners: dict[Setting, list[str]] = {}
+    for name in names:
+        for gadget in find_chain(name).gadget_classes:
+            for item in declared_settings(gadget).values():
+                owners.setdefault(item, []).append(name)
+    groups: dict[str, list[Setting]] = {}
+    for item, chains in owners.items():
+        others = [name for name in names if name not in chains]
+        is_common = 0 < len(others) <= _FEW_EXCEPTIONS < len(chains)
+        title = f"every chain but {' and '.join(others)}" if is_common else ", ".join(dict.fromkeys(chains))
+        groups.setdefault(title, []).append(item)
+    return list(groups.items())
+
+
+def settings_table(settings: Iterable[Setting]) -> str:
+    rows = ["| Setting | Default | Takes | Meaning |", "|---|---|---|---|"]
+    for item in settings:
+        default = f"`{item.default_text}`" if item.default_text else "empty"
+        meaning = item.description.rstrip(".") + (". Operator only." if item.operator_only else ".")
+        rows.append(f"| `{item.name}` | {default} | {item.accepts} | {meaning.replace('|', '&#124;')} |")
+    return "\n".join(rows)
+
+
+def chains_markdown(names: Sequence[str]) -> str:
+    lines = ["| Chain | Does |", "|---|---|"]
+    for name in names:
+        spec = find_chain(name)
+        defaults = "".join(f" Sets `{key}={value}`." for key, value in spec.defaults.items())
+        lines.append(f"| `{name}` | {spec.description}{defaults} |")
+    for title, settings in setting_groups(names):
+        lines += ["", f"### Settings of {title}", "", settings_table(settings)]
+    return "\n".join(lines)

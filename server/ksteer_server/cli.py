@@ -1,0 +1,59 @@
+"""The `ksteer` command."""
+
+import argparse
+import importlib
+import os
+import sys
+from collections.abc import Sequence
+from typing import NoReturn
+
+from ksteer_gadgets.errors import describe
+
+_COMMANDS = ("demo", "serve", "replay", "inspect", "scan", "plan", "chains", "gadgetron", "keys")
+_INTERRUPTED = 130
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        self.exit(2, f"{self.prog}: ERROR: {message} (see --help)\n")
+
+
+class _Version(argparse.Action):
+    def __call__(self, parser: argparse.ArgumentParser, *_: object, **__: object) -> None:
+        from importlib.metadata import version
+
+        print(f"ksteer {version('ksteer')}")
+        parser.exit()
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = _Parser(
+        prog="ksteer", description="Closed-loop, real-time MRI reconstruction for ISMRMRD streams."
+    )
+    parser.add_argument("--version", action=_Version, nargs=0, help="show the version and exit")
+    commands = parser.add_subparsers(required=True, metavar="COMMAND", dest="command")
+    for name in _COMMANDS:
+        module = importlib.import_module(f"ksteer_server.commands.{name}")
+        command = commands.add_parser(name, help=module.HELP, description=module.HELP)
+        module.add_arguments(command)
+        command.set_defaults(run=module.run)
+    return parser
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    args = _parser().parse_args(arguments)
+    # ksteer's own threads use the cores; BLAS's would spin beside them.
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    try:
+        return args.run(args)
+    except KeyboardInterrupt:
+        print("ksteer: interrupted", file=sys.stderr)
+        return _INTERRUPTED
+    except BrokenPipeError:
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return 1
+    except Exception as error:
+        if os.environ.get("KSTEER_TRACEBACK"):
+            raise
+        print(f"ksteer: ERROR: {describe(error)}", file=sys.stderr)
+        return 1

@@ -1,0 +1,55 @@
+"""`ksteer serve`."""
+
+import argparse
+import logging
+import signal
+import threading
+from pathlib import Path
+
+from ksteer_gadgets.config import ServerConfig, load_config
+from ksteer_gadgets.settings import declared_settings
+from ksteer_server.commands.options import add_settings
+
+HELP = "Serve MRD clients and Gadgetron over TCP."
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.epilog = "Each option is also a key of the TOML file, and a variable such as KSTEER_HTTP_PORT."
+    parser.add_argument("--config", type=Path, metavar="FILE", help="a TOML file (or set KSTEER_CONFIG)")
+    add_settings(parser, "a default for a chain setting, which clients may override")
+    declared = declared_settings(ServerConfig)
+    for name in sorted(declared, key=lambda name: name.startswith("max_")):
+        default = declared[name].default_text
+        text = declared[name].description + (f" Default {default}." if default else "")
+        metavar = "TEXT" if declared[name].kind is str else "N"
+        parser.add_argument(f"--{name.replace('_', '-')}", help=text, metavar=metavar)
+
+
+def run(args: argparse.Namespace) -> int:
+    stop = threading.Event()
+    signal.signal(signal.SIGTERM, lambda *_: stop.set())
+    flags = {
+        name: value for name in declared_settings(ServerConfig) if (value := getattr(args, name)) is not None
+    }
+    config = load_config(args.config, flags | {"settings": dict(args.set)})
+
+    from ksteer_server.scan_log import log
+    from ksteer_server.service import Server
+
+    handler = logging.StreamHandler()
+    handler.setFormatter(logging.Formatter("%(asctime)s %(message)s", "%Y-%m-%d %H:%M:%S"))
+    log.addHandler(handler)
+    log.setLevel(logging.INFO)
+    with Server(config) as server:
+        print(f"ksteer is listening on {config.host}:{server.port}", flush=True)
+        log.info("feedback on %s:%d", config.feedback_host, server.feedback_port)
+        if server.http_port is not None:
+            log.info("live page on http://%s:%d/", config.http_host, server.http_port)
+        threading.Thread(target=lambda: server.wait_until_warm() and log.info("warm"), daemon=True).start()
+        try:
+            stop.wait()
+        except KeyboardInterrupt:
+            log.info("press Ctrl-C again to cut running scans short")
+        log.info("draining")
+    log.info("stopped")
+    return 0

@@ -1,0 +1,1 @@
+"""Turns an MRD image file into DICOM, NIfTI, PNG or GIF."""

@@ -1,0 +1,61 @@
+"""NIfTI: (x, y, slice, frame), with an affine in RAS millimetres."""
+
+from collections import defaultdict
+from collections.abc import Callable
+from pathlib import Path
+
+import nibabel
+import numpy as np
+
+from ksteer_gadgets.errors import KsteerError
+from ksteer_gadgets.mrd.messages import Image
+from ksteer_server.export.series import main_series, values, voxel_to_patient
+
+_LPS_TO_RAS = np.diag([-1.0, -1.0, 1.0, 1.0])
+_TOLERANCE_MM = 0.02
+_SCANNER_COORDINATES = 1
+
+
+def write_nifti(store: Path, path: Path, report: Callable[[str], None]) -> None:
+    by_slice: dict[int, list[Image]] = defaultdict(list)
+    for image in main_series(store, report):
+        by_slice[image.head.slice].append(image)
+    if len({len(frames) for frames in by_slice.values()}) > 1:
+        raise KsteerError(
+            "the slices have unequal numbers of frames, which NIfTI cannot hold; write .h5 or .dcm"
+        )
+    normal = voxel_to_patient(next(iter(by_slice.values()))[0])[:3, 2]
+    slices = sorted(
+        by_slice.values(), key=lambda frames: (normal @ frames[0].head.position[:], frames[0].head.slice)
+    )
+    affine = _LPS_TO_RAS @ _stack_geometry([frames[0] for frames in slices], report)
+    volumes = [np.stack([values(image) for image in sorted(frames, key=_frame_order)]) for frames in slices]
+    array = np.concatenate(volumes, axis=1).T
+    nifti = nibabel.Nifti1Image(array[..., 0] if array.shape[3] == 1 else array, affine)
+    nifti.set_sform(affine, _SCANNER_COORDINATES)
+    nifti.set_qform(affine, _SCANNER_COORDINATES)
+    nifti.header.set_xyzt_units("mm")
+    nibabel.save(nifti, path)
+
+
+def _frame_order(image: Image) -> tuple[int, ...]:
+    return image.head.repetition, image.head.phase, image.head.set, image.head.contrast
+
+
+def _stack_geometry(slices: list[Image], report: Callable[[str], None]) -> np.ndarray:
+    """One matrix for all slices, which must be parallel and evenly spaced."""
+    matrices = np.array([voxel_to_patient(image) for image in slices])
+    stack = matrices[0].copy()
+    if len(slices) == 1:
+        return stack
+    steps_mm = np.diff(matrices[:, :3, 3], axis=0)
+    is_parallel = np.allclose(matrices[:, :3, :3], stack[:3, :3], atol=1e-3)
+    if not is_parallel or not np.allclose(steps_mm, steps_mm[0], atol=_TOLERANCE_MM):
+        raise KsteerError("the slices are not parallel and evenly spaced, as NIfTI needs; write .h5 or .dcm")
+    if np.linalg.norm(steps_mm[0]) < _TOLERANCE_MM:
+        report("WARNING: all slices have the same position; the NIfTI file stacks them by their thickness")
+    elif (depth := slices[0].data.shape[1]) == 1:
+        stack[:3, 2] = steps_mm[0]
+    elif not np.allclose(steps_mm[0], depth * stack[:3, 2], atol=_TOLERANCE_MM):
+        raise KsteerError("the slabs overlap or leave gaps, which NIfTI cannot hold; write .h5 or .dcm")
+    return stack

@@ -1,0 +1,148 @@
+"""Replays one file."""
+
+import contextlib
+import tempfile
+from collections import Counter
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
+from itertools import chain
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+from ksteer_gadgets.chain import check_settings, run_chain
+from ksteer_gadgets.chains import chain_names, find_chain
+from ksteer_gadgets.config import ServerConfig
+from ksteer_gadgets.errors import KsteerError
+from ksteer_gadgets.gadget import Scan
+from ksteer_gadgets.live.request import parameters_text
+from ksteer_gadgets.mrd import flags
+from ksteer_gadgets.mrd.files import MessageFile
+from ksteer_gadgets.mrd.hdf5_writer import Hdf5Writer
+from ksteer_gadgets.mrd.header_xml import parse_header
+from ksteer_gadgets.mrd.messages import ConfigName, HeaderXml, Image, Readout, Text
+from ksteer_server.atomic import atomic_output
+from ksteer_server.export.formats import exporter_for
+from ksteer_server.replay.remote import exchange
+from ksteer_server.replay.source import open_scan, paced
+
+
+def _ignore(*_: object) -> None:
+    """Stands in for a callback that nobody listens to."""
+
+
+@dataclass(frozen=True, kw_only=True)
+class ReplayOptions:
+    chain: str = "default"
+    settings: Mapping[str, object] = field(default_factory=dict)
+    server: tuple[str, int] | None = None
+    """Host and port of a running server; None runs the chain in this process."""
+    realtime: bool = False
+    seq: Path | None = None
+    group: str | None = None
+    overwrite: bool = False
+    config: ServerConfig = field(default_factory=ServerConfig)
+    """Gives the limits, and the folder of remembered noise scans."""
+
+
+def replay(
+    source: str | PathLike[str],
+    outputs: Sequence[str | PathLike[str]],
+    options: ReplayOptions | None = None,
+    report: Callable[[str], None] = _ignore,
+    progress: Callable[[float, int], None] = _ignore,
+) -> int:
+    """Write the images to every output, in the format of its suffix, and return their number.
+
+    `report` gets the chain's notes and warnings; `progress`, the share read and the images so far.
+    """
+    options = options or ReplayOptions()
+    file = MessageFile(source, options.group, options.config)
+    paths = list(dict.fromkeys(map(Path, outputs)))
+    exporters = [exporter_for(path) for path in paths]
+    if any(path.resolve() in (file.path.resolve(), *file.path.resolve().parents) for path in paths):
+        raise KsteerError(f"the output would replace the raw data in {source}")
+    with contextlib.ExitStack() as stack:
+        partials = [stack.enter_context(atomic_output(path, options.overwrite)) for path in paths]
+        # Images go to disk as they come, so memory does not grow with the series.
+        store = next(
+            (partial for partial, exporter in zip(partials, exporters, strict=True) if not exporter), None
+        )
+        store = store or Path(stack.enter_context(tempfile.TemporaryDirectory())) / "images.h5"
+        image_count = _reconstruct(file, store, options, report, progress)
+        for partial, exporter in zip(partials, exporters, strict=True):
+            if exporter and image_count:
+                exporter(store, partial, report)
+            elif not exporter and partial != store:
+                partial.write_bytes(store.read_bytes())
+    return image_count
+
+
+def _reconstruct(
+    file: MessageFile,
+    store: Path,
+    options: ReplayOptions,
+    report: Callable[[str], None],
+    progress: Callable[[float, int], None],
+) -> int:
+    header_xml, messages = open_scan(file, options.seq)
+    scan = Scan(
+        parse_header(header_xml.xml, options.config),
+        report,
+        state_dir=options.config.state_path,
+        limits=options.config,
+    )
+    counts: Counter[str] = Counter()
+
+    def watched(messages: Iterable[Any]) -> Iterator[Any]:
+        for message in messages:
+            if isinstance(message, Readout):
+                counts["noise" if message.head.flags & flags.NOISE else "readouts"] += 1
+                progress(file.fraction_read, counts["images"])
+            # A file's stored images are an earlier result, not input.
+            if not isinstance(message, Image):
+                yield message
+        if file.is_cut:
+            scan.is_cut = True
+            scan.warn(
+                f"the recording ends without a close message, after {counts['readouts']} whole readouts"
+            )
+
+    stream = watched(paced(messages, scan.header.tr_ms) if options.realtime else messages)
+    with (
+        Hdf5Writer(store) as writer,
+        contextlib.closing(_results(header_xml, stream, scan, options)) as results,
+    ):
+        writer.write(header_xml)
+        for result in results:
+            if isinstance(result, Image):
+                writer.write(result)
+                counts["images"] += 1
+    is_noise_scan = counts["noise"] and not counts["readouts"]
+    if not (counts["images"] or is_noise_scan or file.is_cut):
+        cause = (
+            "none of its readouts is imaging data for this chain"
+            if counts["readouts"]
+            else "it holds no readouts"
+        )
+        raise KsteerError(f"{file.path} gave no image: {cause}")
+    return counts["images"]
+
+
+def _results(header_xml: HeaderXml, stream: Iterator[Any], scan: Scan, options: ReplayOptions) -> Any:
+    settings = dict(options.settings)
+    is_own_chain = options.server is None or options.chain.removesuffix(".xml") in chain_names()
+    if is_own_chain:
+        spec = find_chain(options.chain)
+        check_settings(spec, settings)
+        # A header from the scanner may ask for the console's 12 bits, which a file does not need.
+        if "BitsStored" in scan.header.user_parameters and "pixels" in spec.settings:
+            settings.setdefault("pixels", "float32")
+    if options.server is None:
+        return run_chain(options.chain, scan.header, stream, settings, scan)
+    opening = [
+        ConfigName(options.chain),
+        header_xml,
+        *([Text(parameters_text(settings))] if settings else []),
+    ]
+    return exchange(options.server, chain(opening, stream), scan.report)

@@ -1,0 +1,1 @@
+"""Scans run in worker processes, so that one that crashes takes nothing else with it."""
