@@ -9,6 +9,7 @@ from ksteer_sequences.scan_settings import Physics
 
 _BREATH_FRAMES = 12
 _UPTAKE_PEAK_FRAME = 4
+_SUBPIXELS = 3
 # Centre (y, x) and radius, in halves of the field of view.
 _PATCH = (-0.12, 0.0, 0.4)
 _LESIONS = ((-0.25, -0.15, 0.09), (-0.2, 0.22, 0.05))
@@ -29,6 +30,20 @@ def stripe_patch(
     wave = np.cos(2 * np.pi * (x * np.cos(angle_rad) + y * np.sin(angle_rad)) / period_px + phase_rad)
     rim = np.clip((1 - _distance(shape, *_PATCH)) / 0.3, 0, 1)
     return (wave * np.sin(np.pi / 2 * rim) ** 2).astype(np.float32)
+
+
+def grating(
+    shape: tuple[int, ...], period_px: float, orientation_deg: float, phase_rad: float = 0.0
+) -> np.ndarray:
+    """Sharp bars of 1 on 0 in a square near the middle of the image, like a resolution phantom."""
+    # Drawn finer and averaged, so that oblique edges are not staircases.
+    y, x = ((np.arange(size * _SUBPIXELS) + 0.5) / _SUBPIXELS - 0.5 - size // 2 for size in shape)
+    centre_y, centre_x, half_side = _PATCH
+    offsets = x - centre_x * shape[1] / 2 + 1j * (y[:, None] - centre_y * shape[0] / 2)
+    turned = offsets * np.exp(-1j * np.deg2rad(orientation_deg))
+    inside = np.maximum(np.abs(turned.real), np.abs(turned.imag)) <= 0.8 * half_side * min(shape) / 2
+    bars = inside & (np.cos(2 * np.pi * turned.real / period_px + phase_rad) > 0)
+    return bars.reshape(shape[0], _SUBPIXELS, shape[1], _SUBPIXELS).mean(axis=(1, 3), dtype=np.float32)
 
 
 class Subject:

@@ -7,11 +7,12 @@ from ksteer_gadgets.algorithms.planners.ring_power import Ring, coil_power
 
 _BINS = 360
 _CENTRES_RAD = (np.arange(_BINS) + 0.5) * (np.pi / _BINS)
-_RADIUS_EXPONENT = 3
+_RADIUS_EXPONENT = 2
 _MEMORY = 0.5
-_SMOOTHING_DEG = 3.0
-_EXPONENT = 0.3
-_LEVEL = 2.0
+_SMOOTHING_DEG = 2.0
+_EXPONENT = 0.5
+_LEVEL = 1.5
+"""Directions below this multiple of the median energy count as alike, so anatomy gets near-uniform angles."""
 WIDEST_GAP = 2.0
 """In units of the gap between as many uniform spokes."""
 

@@ -9,13 +9,14 @@ import numpy as np
 from ksteer_gadgets.algorithms.line_covariance import high_enhance_weights, line_frequencies, pattern_power
 from ksteer_gadgets.algorithms.planners import line_selection as selection
 from ksteer_gadgets.algorithms.planners.line_annealing import anneal_lines
+from ksteer_gadgets.algorithms.planners.line_spread import spread_lines
 from ksteer_gadgets.algorithms.planners.line_statistics import LineStatistics
-from ksteer_gadgets.algorithms.planners.placement import frame_offset, quantile_positions
+from ksteer_gadgets.algorithms.planners.placement import frame_offset, spread_indexes
 from ksteer_gadgets.errors import KsteerError
 
 LINE_METHODS = ("spread", "eq12", "anneal", "central", "random")
 _EXPLORING_SHARE = 8
-"""After the first frames, one in this many of Eq. 12's free lines looks elsewhere."""
+"""After frame 0, one in this many of the free lines goes where no method would put it."""
 
 
 class Pattern(NamedTuple):
@@ -47,7 +48,7 @@ class LineRequest:
         if count is None:
             count = min(rows, max(rows // 4, calibration or 1))
         if calibration is None:
-            calibration = min(24, (3 * count + 7) // 8)
+            calibration = (3 * count + 7) // 8
         selection.check_budget(rows, count, calibration)
         return cls(count=count, calibration=calibration, **others)
 
@@ -85,10 +86,6 @@ def plan_lines(
             return np.sort(lines)
         return selection.order_under_decay(lines, statistics, weights, noise, decay)
 
-    if request.method == "spread":
-        return ordered(
-            selection.spread_lines(statistics.power, weights, count, calibration, coils, frame_offset(frame))
-        )
     if request.method == "central":
         return ordered(selection.central_lines(rows, count))
     if request.method == "random":
@@ -96,22 +93,25 @@ def plan_lines(
     if request.method not in LINE_METHODS:
         raise KsteerError(f"the line method must be one of {', '.join(LINE_METHODS)}, not {request.method!r}")
 
+    fixed = _fixed_lines(rows, count, calibration, frame)
+    if request.method == "spread":
+        return ordered(spread_lines(statistics, weights, count, fixed, coils, frame))
     scores = selection.line_scores(statistics, weights, noise)
-    exploring = _exploring_lines(scores, count, calibration, frame)
-    scores[exploring] = np.finfo(float).max
+    scores[fixed] = np.inf
     lines = ordered(selection.best_lines(scores, count, calibration))
-    if request.method == "anneal":
-        lines, _ = anneal_lines(
-            statistics.matrix(),
-            weights,
-            lines,
-            noise / decay**2,
-            fixed=np.concatenate([selection.central_lines(rows, calibration), exploring]),
-            steps=request.anneal_steps,
-            seed=request.seed,
-            deadline_s=deadline_s,
-        )
-    return ordered(lines) if request.method == "anneal" else lines
+    if request.method == "eq12":
+        return lines
+    lines, _ = anneal_lines(
+        statistics.matrix(),
+        weights,
+        lines,
+        noise / decay**2,
+        fixed=fixed,
+        steps=request.anneal_steps,
+        seed=request.seed,
+        deadline_s=deadline_s,
+    )
+    return ordered(lines)
 
 
 def _with_pattern(statistics: LineStatistics, pattern: Pattern) -> LineStatistics:
@@ -123,10 +123,11 @@ def _with_pattern(statistics: LineStatistics, pattern: Pattern) -> LineStatistic
     return LineStatistics(band, statistics.samples)
 
 
-def _exploring_lines(scores: np.ndarray, count: int, calibration: int, frame: int) -> np.ndarray:
-    """Lines outside the best, other ones in each frame: what is never acquired is never seen to change."""
-    exploring = min((count - calibration) // _EXPLORING_SHARE, len(scores) - count)
-    if not frame or not exploring:
-        return np.empty(0, int)
-    others = np.delete(np.arange(len(scores)), selection.best_lines(scores, count, calibration))
-    return others[quantile_positions(np.ones(len(others)), exploring, frame_offset(frame)).astype(int)]
+def _fixed_lines(rows: int, count: int, calibration: int, frame: int) -> np.ndarray:
+    """The calibration lines, and after frame 0 a few others in turn: unseen lines never seem to change."""
+    centre = selection.central_lines(rows, calibration)
+    if not frame:
+        return centre
+    others = np.delete(np.arange(rows), centre)
+    exploring = spread_indexes(np.ones(len(others)), (count - calibration) // _EXPLORING_SHARE, frame_offset(frame))
+    return np.concatenate([centre, others[exploring]])

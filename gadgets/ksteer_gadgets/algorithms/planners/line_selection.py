@@ -3,7 +3,6 @@
 import numpy as np
 
 from ksteer_gadgets.algorithms.planners.line_statistics import LineStatistics
-from ksteer_gadgets.algorithms.planners.placement import fill_to_total, quantile_positions
 from ksteer_gadgets.errors import KsteerError
 
 
@@ -60,17 +59,3 @@ def order_under_decay(
     lost = explained_energy(statistics, weights)[lines, None] / power * noise / (power * decay**2 + noise)
     _, places = linear_sum_assignment(lost / lost.max())
     return lines[np.argsort(places)]
-
-
-def spread_lines(
-    power: np.ndarray, weights: np.ndarray, count: int, calibration: int, coils: int, offset: float = 0.5
-) -> np.ndarray:
-    rows = len(power)
-    check_budget(rows, count, calibration)
-    centre = central_lines(rows, calibration)
-    if count == calibration:
-        return centre
-    others = np.delete(np.arange(rows), centre)
-    density = fill_to_total((power * weights**2)[others] ** 0.5, count - calibration, 1)
-    chosen = others[quantile_positions(density, count - calibration, offset).astype(int)]
-    return np.sort(np.concatenate([centre, chosen]))

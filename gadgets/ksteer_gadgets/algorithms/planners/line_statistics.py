@@ -84,7 +84,10 @@ class LineStatistics:
         rows, power = rows[power > 0], power[power > 0]
         if not len(rows) or not np.isfinite(power).all():
             return self
-        drift = running_median(np.log(power / self.power[rows]), _TREND_LINES)
+        ratios = np.log(power / self.power[rows])
+        # Padded with the median, or a surprise on the outermost line would pass for drift.
+        margin = np.full(_TREND_LINES // 2, np.median(ratios))
+        drift = running_median(np.concatenate([margin, ratios, margin]), _TREND_LINES)[len(margin) : -len(margin)]
         expected = self.power * np.exp(np.interp(np.arange(len(self.power)), rows, drift))
         # A line that has grown probably has neighbours that have, so they are looked at next.
         surprise = np.zeros(len(expected))
@@ -108,6 +111,7 @@ class LineStatistics:
 
 
 def running_median(values: np.ndarray, width: int) -> np.ndarray:
-    """Over an odd `width`, with the ends mirrored."""
-    windows = sliding_window_view(np.pad(values, width // 2, "reflect"), width)
-    return np.partition(windows, width // 2)[:, width // 2]
+    """Over an odd `width`. The ends are repeated, so a steady rise or fall passes unchanged."""
+    windows = values.take(np.arange(len(values))[:, None] + (np.arange(width) - width // 2), mode="clip")
+    windows.sort()
+    return windows[:, width // 2]

@@ -26,6 +26,17 @@ def quantile_positions(density: np.ndarray, count: int, offset: float) -> np.nda
     return np.interp(shares, cumulative, np.arange(len(cumulative)))
 
 
+def spread_indexes(wish: np.ndarray, count: int, offset: float, most: float = 1.0) -> np.ndarray:
+    """Exactly `count` different indexes into `wish`, rising, at a density that follows it up to `most`."""
+    if not count:
+        return np.empty(0, int)
+    density = fill_to_total(wish, count, max(most, count / len(wish)))
+    steps = np.arange(count)
+    skipped = quantile_positions(density, count, offset).astype(int) - steps
+    # Where the density is 1, rounding could put two positions into one cell.
+    return np.maximum.accumulate(skipped).clip(0, len(wish) - count) + steps
+
+
 def progressive_order(count: int) -> np.ndarray:
     """A permutation of `count` points on a circle, every prefix of which is spread all round it."""
     return np.argsort(np.argsort(np.arange(count) * GOLDEN_FRACTION % 1))

@@ -1,0 +1,89 @@
+"""ksteer's default lines: spectral peaks in full, and the rest where POCS cannot infer them.
+
+Eq. 12 suits a linear extrapolator, and spends its lines on one solid central block. POCS also knows
+the coils, the smooth phase and that edges are sparse, so it does better with lines spread further out.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ksteer_gadgets.algorithms.planners.line_statistics import LineStatistics, running_median
+from ksteer_gadgets.algorithms.planners.placement import GOLDEN_FRACTION, frame_offset, spread_indexes
+
+
+class _Spread(NamedTuple):
+    falloff: float
+    """The density of lines falls as this power of the distance from the echo."""
+    densest: float
+    """Of a line and its mirror image together."""
+    run: float
+    """About this many lines in a row go to the same side of the echo."""
+
+
+# Coils fill short, even gaps. One coil has only the mirror image, which runs keep in reach
+# when the phase moves it by a line.
+_ONE_COIL = _Spread(4.0, 1.0, 3.5)
+_TWO_OR_THREE_COILS = _Spread(2.6, 1.0, 2.0)
+_MANY_COILS = _Spread(2.0, 0.75, 1.6)
+
+_ECHO_REACH = 8
+_PEAK_FOOT = 1.25
+"""Power, over the trend, down to which a peak's flanks belong to it."""
+_LEAST_PEAK = 0.02
+"""Weighted power of a peak's line, over that of the plain lines which it would displace."""
+_MOST_FOR_PEAKS = 0.7
+
+
+def spread_lines(
+    statistics: LineStatistics, weights: np.ndarray, count: int, fixed: np.ndarray, coils: int, frame: int = 0
+) -> np.ndarray:
+    """`count` rising lines that include `fixed`."""
+    spread = _ONE_COIL if coils < 2 else _TWO_OR_THREE_COILS if coils < 4 else _MANY_COILS
+    rows = np.arange(len(weights))
+    mirrors = _twice_echo_row(statistics.power) - rows
+    distances = np.abs(rows - mirrors) // 2
+    taken = np.zeros(len(rows), bool)
+    taken[fixed] = True
+    excess = np.where(taken, 0, _peak_excess(statistics, weights, distances, count))
+    peak_count = min(np.count_nonzero(excess), round(_MOST_FOR_PEAKS * (count - len(fixed))))
+    taken[np.argsort(-excess, kind="stable")[:peak_count]] = True
+    wish = weights**2 / (distances + 0.5) ** spread.falloff
+    offset = frame_offset(frame)
+
+    # An object of smooth phase says the same on both sides of the echo, so each distance is taken once.
+    upper = np.flatnonzero((rows > mirrors) & (mirrors >= 0) & ~taken & ~taken.take(mirrors, mode="clip"))
+    singles = min(count - np.count_nonzero(taken), len(upper))
+    upper = upper[spread_indexes(wish[upper], singles, offset, spread.densest)]
+    taken[np.where(_sides(singles, spread.run, frame), mirrors[upper], upper)] = True
+
+    others = np.flatnonzero(~taken)
+    taken[others[spread_indexes(wish[others], count - np.count_nonzero(taken), offset)]] = True
+    return np.flatnonzero(taken)
+
+
+def _twice_echo_row(power: np.ndarray) -> int:
+    """A phase ramp across the object moves the echo off the central row, by half rows too."""
+    near = np.arange(max(len(power) // 2 - _ECHO_REACH, 0), min(len(power) // 2 + _ECHO_REACH + 1, len(power)))
+    return round(2 * (power[near] @ near) / power[near].sum())
+
+
+def _sides(count: int, run: float, frame: int) -> np.ndarray:
+    """Runs of uneven length: even ones would alias as sharply as regular undersampling does."""
+    steps = np.arange(count)
+    lengths = run + 1.2 * min(run, 2 * (run - 1)) * ((steps + frame) * GOLDEN_FRACTION % 1 - 0.5)
+    return (np.searchsorted(np.cumsum(lengths), steps + 0.5) + frame) % 2
+
+
+def _peak_excess(statistics: LineStatistics, weights: np.ndarray, distances: np.ndarray, count: int) -> np.ndarray:
+    """Weighted power above the spectrum's steady fall, on the lines of peaks that chance does not explain."""
+    power = statistics.power
+    folded = np.bincount(distances, power) / np.bincount(distances)
+    trend = np.minimum.accumulate(running_median(folded, min(len(power) // 6, 64) | 1))
+    plain = trend[distances]
+    raised = power > _PEAK_FOOT * plain
+    summits = power > (_PEAK_FOOT + 8 / np.sqrt(statistics.samples or len(power))) * plain
+    hills = np.cumsum(~raised)
+    in_peak = raised & (np.bincount(hills, summits) > 0)[hills]
+    excess = (power - plain) * weights**2
+    return excess * (in_peak & (excess > _LEAST_PEAK * trend[min(count, len(trend) - 1)]))

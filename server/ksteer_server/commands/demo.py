@@ -1,0 +1,79 @@
+"""`ksteer demo`: both closed loops on a real head slice, and a picture of what planning gains."""
+
+import argparse
+import os
+from contextlib import ExitStack
+from pathlib import Path
+
+from ksteer_gadgets.errors import KsteerError
+from ksteer_server.atomic import atomic_output
+
+HELP = "run closed-loop Cartesian and radial scans of a head slice, and draw the result"
+
+_MARK = "ksteer demo"
+_PICTURE = "comparison.png"
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "--out", type=Path, default=Path("demo-output"), metavar="DIR", help="default %(default)s"
+    )
+    parser.add_argument("--force", action="store_true", help="also replace files that no demo wrote")
+
+
+def run(args: argparse.Namespace) -> int:
+    import h5py
+
+    from ksteer_gadgets.algorithms.metrics import relative_error
+    from ksteer_server.demo_picture import draw
+    from ksteer_server.demo_scans import experiments, run_experiment
+    from ksteer_server.service import Server, ServerConfig
+
+    outcomes = []
+    with ExitStack() as stack:
+
+        def output(name: str) -> Path:
+            path = args.out / name
+            if os.path.lexists(path) and not args.force and not _is_from_a_demo(path):
+                raise KsteerError(f"{path} exists and is not from a demo; give another --out, or --force")
+            return stack.enter_context(atomic_output(path, overwrite=True))
+
+        picture = output(_PICTURE)
+        scans = [(each, output(f"{each.name}.h5"), output(f"{each.name}-raw.mrd")) for each in experiments()]
+        server = stack.enter_context(Server(ServerConfig(port=0)))
+        print(
+            f"Started a server on port {server.port}. A first run compiles its kernels, which takes a while."
+        )
+        for experiment, *paths in scans:
+            print(f"{experiment.title} ...", flush=True)
+            outcome = run_experiment(experiment, server.port, *paths)
+            outcomes.append(outcome)
+            for path in paths:
+                with h5py.File(path, "r+") as file:
+                    file.attrs["Software"] = _MARK
+            planned, zero_filled, fixed = (
+                relative_error(image, outcome.truth)
+                for image in (outcome.planned, outcome.zero_filled, outcome.fixed)
+            )
+            unit = "lines" if outcome.plan.lines else "spokes"
+            print(
+                f"  {outcome.scout_readouts} scout readouts, then {len(outcome.plan)} planned {unit}: error "
+                f"{planned:.1%} (zero-filled {zero_filled:.1%}; {len(outcome.fixed_plan)} fixed {unit} {fixed:.1%})"
+            )
+        draw(outcomes, picture, _MARK)
+    print(f"Open {args.out / _PICTURE}. The images (.h5) and the raw data (.mrd) are beside it.")
+    return 0
+
+
+def _is_from_a_demo(path: Path) -> bool:
+    import h5py
+    from PIL import Image
+
+    try:
+        if path.suffix == ".png":
+            with Image.open(path) as picture:
+                return picture.info.get("Software") == _MARK
+        with h5py.File(path, "r") as file:
+            return file.attrs.get("Software") == _MARK
+    except OSError:
+        return False
