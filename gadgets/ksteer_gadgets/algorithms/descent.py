@@ -21,15 +21,17 @@ class Descent:
     """
 
     def __init__(
-        self, normal: Operator, target: np.ndarray, start: np.ndarray, step: float = FIRST_STEP
+        self,
+        normal: Operator,
+        target: np.ndarray,
+        start: np.ndarray,
+        step: float = FIRST_STEP,
+        most_momentum: float = 1.0,
     ) -> None:
         self.estimate = self._ahead = np.ascontiguousarray(start, np.complex64)
         self.step = step
         self.count = 0
-        self.set_problem(normal, target)
-
-    def set_problem(self, normal: Operator, target: np.ndarray) -> None:
-        """Change N and b, keeping the estimate and its momentum."""
+        self._most_momentum = most_momentum
         self._normal, self._target = normal, target
         self._previous: tuple[np.ndarray, np.ndarray] | None = None
 
@@ -43,8 +45,8 @@ class Descent:
         self._previous = ahead, product
         moved = np.empty_like(ahead)
         _move(_flat(ahead), _flat(product), _flat(self._target), self.step, _flat(moved))
-        estimate, self._ahead = shrink(moved), np.empty_like(ahead)
-        momentum = self.count / (self.count + 3)
+        estimate, self._ahead = np.ascontiguousarray(shrink(moved), np.complex64), np.empty_like(ahead)
+        momentum = min((self.count + 1) / (self.count + 4), self._most_momentum)
         change = _extrapolate(_flat(estimate), _flat(self.estimate), momentum, _flat(self._ahead))
         self.estimate = estimate
         self.count += 1

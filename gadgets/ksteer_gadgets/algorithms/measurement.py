@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from ksteer_gadgets.algorithms.coils import mix_coils, principal_coils
 from ksteer_gadgets.algorithms.density import density_weights
 from ksteer_gadgets.errors import KsteerError
 
@@ -85,6 +86,10 @@ class Measurement:
         step_cells = np.median(np.hypot(steps[..., 0], steps[..., 1])[:, ::4]) if steps.size else 1
         return density_weights(self.trajectory, self.shape).clip(0, np.float32(np.clip(step_cells, 0.25, 1)))
 
+    def intensity(self) -> float:
+        """Roughly the image's mean intensity: a divisor that keeps its powers within single precision."""
+        return float(np.abs(self.samples).max()) / (self.shape[0] * self.shape[1]) ** 0.5
+
     def noise_std(self) -> float:
         """Of one complex sample, from the quiet part of short spectra along the outermost samples.
 
@@ -103,18 +108,16 @@ class Measurement:
     def mixed(self, mixing: np.ndarray) -> "Measurement":
         """With the virtual coils of `mixing` (virtual, coil)."""
         mixing = mixing.astype(np.complex64)
-        calibration = None if self.calibration is None else np.tensordot(mixing, self.calibration, 1)
-        return replace(self, samples=np.tensordot(mixing, self.samples, 1), calibration=calibration)
+        calibration = None if self.calibration is None else mix_coils(mixing, self.calibration)
+        return replace(self, samples=mix_coils(mixing, self.samples), calibration=calibration)
 
     def principal_coils(self) -> np.ndarray:
-        """The orthonormal mixing (virtual, coil) that keeps nearly all energy, strongest first."""
-        flat = (self.samples * np.sqrt(self.weights())).reshape(len(self.samples), -1).astype(np.complex128)
-        energies, vectors = np.linalg.eigh(flat @ flat.conj().T)
-        dropped = np.count_nonzero(np.cumsum(energies)[:-1] <= _DROPPED_ENERGY_SHARE * energies.sum())
-        vectors = vectors[:, dropped:][:, ::-1]
-        # Eigenvectors have no phase of their own; fixing one keeps the image's phase repeatable.
-        largest = np.take_along_axis(vectors, np.abs(vectors).argmax(axis=0)[None], axis=0)
-        return (vectors * np.exp(-1j * np.angle(largest))).conj().T
+        """The orthonormal mixing (virtual, coil) that keeps nearly all signal, strongest first."""
+        weights = self.weights()
+        mixing, energies = principal_coils(self.samples * np.sqrt(weights))
+        energies -= min(energies[-1], self.noise_std() ** 2 * weights.sum())
+        remaining = np.cumsum(energies[::-1])[::-1]
+        return mixing[: max(1, np.count_nonzero(remaining > _DROPPED_ENERGY_SHARE * remaining[0]))]
 
 
 def series_along(samples: np.ndarray, trajectory: np.ndarray, shape: Sequence[int]) -> list[Measurement]:
@@ -137,7 +140,7 @@ def _for_each_frame(series: np.ndarray, pattern: np.ndarray, name: str, ndim: in
 
 
 def pool(frames: Sequence[Measurement]) -> Measurement:
-    """All frames as one: Cartesian samples averaged, others side by side."""
+    """All frames as one: repeats of a sample or trajectory averaged, the rest side by side."""
     first = frames[0]
     if first.mask is not None:
         total = np.zeros((len(first.samples), *first.shape), np.complex64)
@@ -147,6 +150,10 @@ def pool(frames: Sequence[Measurement]) -> Measurement:
             counts += np.asarray(frame.mask)
         calibration = next((frame.calibration for frame in frames if frame.calibration is not None), None)
         return Measurement.on_grid(total / counts.clip(1), counts > 0, calibration)
-    alike = [frame for frame in frames if frame.samples.shape[2] == first.samples.shape[2]]
-    samples = np.concatenate([frame.samples for frame in alike], axis=1)
-    return Measurement(samples, np.concatenate([frame.trajectory for frame in alike]), first.shape)
+    repeats: dict[bytes, list[Measurement]] = {}
+    for frame in frames:
+        if frame.samples.shape[2] == first.samples.shape[2]:
+            repeats.setdefault(frame.trajectory.tobytes(), []).append(frame)
+    samples = [np.mean([frame.samples for frame in same], axis=0) for same in repeats.values()]
+    paths = [same[0].trajectory for same in repeats.values()]
+    return Measurement(np.concatenate(samples, axis=1), np.concatenate(paths), first.shape)

@@ -4,13 +4,17 @@ A coefficient of energy e keeps the share 1 - (t² / e)^p of itself. With p = 0.
 of the L1 norm, and a larger p spares strong coefficients, as FOCUSS's weights |c|^p do.
 """
 
+from functools import lru_cache
+
 import numba
 import numpy as np
 
 from ksteer_gadgets.algorithms.parallel import run_parallel, split
 
 _MARGIN = 4
-_BAND_ROWS = 32
+_BAND_ROWS = 40
+_BITS_OF_ONE = np.float32(127 << 23)
+_LEAST_LOGARITHM = -_BITS_OF_ONE / np.float32(2)
 _COARSE_THRESHOLD_SHARE = 0.5
 _PIXELS_WORTH_A_THREAD = 40_000
 
@@ -20,15 +24,15 @@ _compiled = numba.njit(cache=True, nogil=True, fastmath=True, error_model="numpy
 def shrink_details(
     images: np.ndarray, threshold: float, exponent: float, *, wavelets: bool = True
 ) -> np.ndarray:
-    """Shrink each of complex64 (..., y, x), with mirrored borders.
+    """Shrink each of complex64 (..., y, x), with mirrored borders and intensities of the order of 1.
 
     With `wavelets` there are two levels, and e is the geometric mean of a coefficient's own energy and
     that of its 3 x 3 neighbourhood, which keeps texture. Without, e is the energy of the pixel's gradient.
     """
-    stack = np.ascontiguousarray(images).reshape(-1, *images.shape[-2:])
+    stack = np.ascontiguousarray(images, np.complex64).reshape(-1, *images.shape[-2:])
     results = np.empty_like(stack)
     height = stack.shape[1]
-    rows, columns = (np.pad(np.arange(size), _MARGIN, "symmetric") for size in stack.shape[1:])
+    rows, columns = map(_mirrored_indexes, stack.shape[1:])
 
     def shrink_part(part: slice) -> None:
         for index in range(part.start // height, -(-part.stop // height)):
@@ -40,6 +44,11 @@ def shrink_details(
     count = len(stack) * height
     run_parallel(shrink_part, split(count) if stack.size >= _PIXELS_WORTH_A_THREAD else [slice(0, count)])
     return results.reshape(images.shape)
+
+
+@lru_cache(maxsize=16)
+def _mirrored_indexes(size: int) -> np.ndarray:
+    return np.pad(np.arange(size), _MARGIN, "symmetric")
 
 
 @_compiled
@@ -58,12 +67,13 @@ def _shrink(
     What runs over the end of a row or plane lands in the margins.
     """
     width = len(columns)
-    plane = (min(_BAND_ROWS, len(target)) + 2 * _MARGIN) * width
+    band_rows = -(-len(target) // -(-len(target) // _BAND_ROWS))
+    plane = (band_rows + 2 * _MARGIN) * width
     bands = np.zeros((8, 2 * plane), np.float32)
     scratch = np.zeros((3, plane), np.float32)
     pixels, fine, coarse = bands[4], bands[:4], bands[4:]
-    for top in range(0, len(target), _BAND_ROWS):
-        count = min(_BAND_ROWS, len(target) - top)
+    for top in range(0, len(target), band_rows):
+        count = min(band_rows, len(target) - top)
         for y in range(count + 2 * _MARGIN):
             row, real, imaginary = source[rows[top + y]], pixels[y * width :], pixels[plane + y * width :]
             for x in range(width):
@@ -125,8 +135,8 @@ def _shrink_pooled(
         across[i] = energy[i] + middle[i] + right[i]
     middle, below, own, pooled = across[width:], across[2 * width :], energy[width + 1 :], gain[width + 1 :]
     for i in range(len(below)):
-        pooled[i] = np.sqrt(own[i] * (across[i] + middle[i] + below[i]) * np.float32(1 / 9))
-    _energy_to_gain(gain, threshold, exponent)
+        pooled[i] = own[i] * (across[i] + middle[i] + below[i])
+    _energy_to_gain(gain, 9 * threshold**4, exponent / 2)
     _scale(band, gain)
 
 
@@ -138,21 +148,25 @@ def _shrink_jointly(bands: np.ndarray, scratch: np.ndarray, threshold: float, ex
         real, imaginary = bands[band, : len(gain)], bands[band, len(gain) :]
         for i in range(len(gain)):
             gain[i] += real[i] * real[i] + imaginary[i] * imaginary[i]
-    _energy_to_gain(gain, threshold, exponent)
+    _energy_to_gain(gain, threshold**2, exponent)
     for band in range(1, 4):
         _scale(bands[band], gain)
 
 
 @_compiled
-def _energy_to_gain(values: np.ndarray, threshold: float, exponent: float) -> None:
-    one, limit = np.float32(1), np.float32(max(threshold**2, 1e-24))
-    if exponent == 0.75:  # the default, without the cost of a power
-        for i in range(len(values)):
-            root = np.sqrt(limit / max(values[i], limit))
-            values[i] = one - root * np.sqrt(root)
-    else:
-        for i in range(len(values)):
-            values[i] = one - (limit / values[i]) ** np.float32(exponent) if values[i] > limit else 0
+def _energy_to_gain(values: np.ndarray, limit: float, exponent: float) -> None:
+    """In place, 1 - (limit / value)^exponent, or 0 below the limit.
+
+    A float's bits are its logarithm to within 6%, which is plenty for a threshold and far quicker than a
+    power.
+    """
+    bits = values.view(np.int32)
+    limit_bits, factor = np.float32(np.float32(limit).view(np.int32)), np.float32(exponent)
+    for i in range(len(values)):
+        logarithm = factor * min(max(limit_bits - np.float32(bits[i]), _LEAST_LOGARITHM), np.float32(0))
+        bits[i] = np.int32(logarithm + _BITS_OF_ONE)
+    for i in range(len(values)):
+        values[i] = np.float32(1) - values[i]
 
 
 @_compiled

@@ -1,82 +1,130 @@
 """The normal equations of a whole series, whose frames share their coils."""
 
 from collections.abc import Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ksteer_gadgets.algorithms.encoding import Encoding, bright_level, cartesian_maps
+from ksteer_gadgets.algorithms.blur import Blur, unit_phase
+from ksteer_gadgets.algorithms.encoding import Encoding, MaskedFft, bright_level, cartesian_maps
 from ksteer_gadgets.algorithms.field_of_view import needed_shape, on_larger_grid
 from ksteer_gadgets.algorithms.fourier import resize_centred
 from ksteer_gadgets.algorithms.local_sensitivities import LocalSensitivities
 from ksteer_gadgets.algorithms.measurement import Measurement, pool
 from ksteer_gadgets.algorithms.parallel import run_parallel, split
+from ksteer_gadgets.algorithms.toeplitz import Toeplitz
 from ksteer_gadgets.errors import KsteerError
 
-_SAMPLES_WORTH_A_THREAD = 40_000
+_PIXELS_WORTH_A_THREAD = 40_000
+# Small Cartesian frames are transformed together, as many as fit the cache.
+_PIXELS_PER_BATCH = 32_000
+_PHASE_BLUR = 0.05
+# The mean cosine between the frames' phases, below which each frame gets its own.
+_COHERENT = 0.99
 
 
 class SeriesEncoding:
-    """`normal(images) = target` for images (frame, y, x) whose bright level is near 1.
+    """`normal(images) = target` for images (frame, y, x).
 
-    Attributes:
-        noise_std: The noise in `target`.
+    Args:
+        maps: Sensitivities (coil, y, x), or None for a single coil.
+        phases: A known phase (frame, y, x) of each frame, which the images then leave out.
     """
 
-    def __init__(self, frames: Sequence[Measurement], noise_std: float | None = None) -> None:
-        if not frames:
-            raise KsteerError("a series needs at least one frame")
-        if len({frame.layout for frame in frames}) > 1:
-            raise KsteerError("the frames of a series must share their matrix, coils and kind of trajectory")
-        self.shape = frames[0].shape
-        peak = max(float(np.abs(frame.samples).max()) for frame in frames) or 1.0
-        frames = [replace(frame, samples=frame.samples / peak) for frame in frames]
-        probes = frames[:: 1 + len(frames) // 4]
-        sample_noise = noise_std / peak if noise_std else np.median([frame.noise_std() for frame in probes])
+    def __init__(
+        self, frames: Sequence[Measurement], maps: np.ndarray | None = None, phases: np.ndarray | None = None
+    ) -> None:
+        self.frames, self.maps, self.phases = frames, maps, phases
+        self.target = np.empty((len(frames), *frames[0].shape), np.complex64)
+        threaded = self.target.size >= _PIXELS_WORTH_A_THREAD
+        parts = split(len(frames)) if threaded else [slice(0, len(frames))]
+        self._noise_gains = np.empty(len(frames))
+        self._batches = run_parallel(self._encode, parts)
+        if phases is not None:
+            self.target *= phases.conj()
 
-        pooled = pool(frames)
-        mixing = pooled.principal_coils()
-        grid_shape = needed_shape(frames[0].mixed(mixing))
-        self.frames = [on_larger_grid(frame.mixed(mixing), grid_shape) for frame in frames]
-        self.maps = _shared_maps(on_larger_grid(pooled.mixed(mixing), grid_shape))
-        noise_gain = self._encode()
-        level = bright_level(self.target) or 1.0
-        self.target /= level
-        self.noise_std = float(sample_noise * noise_gain / level)
-        self._level, self._scale = level, peak * level
-
-    def _encode(self) -> float:
-        """Set the operators and the target, and return the noise gain."""
-        self.target = np.empty((len(self.frames), *self.frames[0].shape), np.complex64)
-        operators, noise_gains = [], []
-        for frame, target in zip(self.frames, self.target, strict=True):
-            encoding = Encoding.of(frame)
-            target[:] = encoding.combined(self.maps)
-            operators.append(encoding.normal)
-            noise_gains.append(encoding.noise_gain)
-        self._operators = operators
-        return float(np.mean(noise_gains))
+    @property
+    def noise_gain(self) -> float:
+        return float(self._noise_gains.mean())
 
     def normal(self, images: np.ndarray) -> np.ndarray:
+        sources = images if self.phases is None else images * self.phases
         results = np.empty_like(images)
 
-        def apply_part(part: slice) -> None:
-            for operator, image, result in zip(
-                self._operators[part], images[part], results[part], strict=True
-            ):
-                result[:] = operator.apply(image, self.maps, threaded=False)
+        def apply(batches: list[tuple[int | slice, Toeplitz | MaskedFft]]) -> None:
+            for frames, operator in batches:
+                results[frames] = operator.apply(sources[frames], self.maps, threaded=False)
 
-        run_parallel(
-            apply_part, split(len(images)) if images.size >= _SAMPLES_WORTH_A_THREAD else [slice(None)]
-        )
-        return results
+        run_parallel(apply, self._batches)
+        return results if self.phases is None else results * self.phases.conj()
+
+    def misfit(self, images: np.ndarray) -> float:
+        """The norm of the data's residual, taken back to the image."""
+        return float(np.linalg.norm(self.normal(images) - self.target))
+
+    def _encode(self, part: slice) -> list[tuple[int | slice, Toeplitz | MaskedFft]]:
+        batches: list[tuple[int | slice, Toeplitz | MaskedFft]] = []
+        for index in range(part.start, part.stop):
+            encoding = Encoding.of(self.frames[index])
+            self.target[index], self._noise_gains[index] = encoding.combined(self.maps), encoding.noise_gain
+            batches.append((index, encoding.normal))
+        if self.frames[0].mask is None:
+            return batches
+        count = max(1, _PIXELS_PER_BATCH // self.target[0].size)
+        runs = [slice(start, min(start + count, part.stop)) for start in range(part.start, part.stop, count)]
+        return [(run, MaskedFft(np.array([frame.mask for frame in self.frames[run]]))) for run in runs]
+
+
+@dataclass(frozen=True)
+class Series:
+    """A series ready for iteration: few coils, a grid that holds the object, and a common phase."""
+
+    encoding: SeriesEncoding
+    level: float
+    """The images' bright level."""
+    noise_std: float
+    """The noise in the encoding's target."""
+    shape: tuple[int, int]
+    scale: float
+
+    @classmethod
+    def prepare(cls, frames: Sequence[Measurement], noise_std: float | None = None) -> "Series":
+        """`noise_std` is that of one complex sample, and is estimated if not given."""
+        if len({frame.layout for frame in frames}) != 1:
+            raise KsteerError("a series needs frames that share their matrix, coils and kind of trajectory")
+        shape = frames[0].shape
+        # This brings the images' intensity to the order of 1.
+        scale = max(frame.intensity() for frame in frames) or 1.0
+        frames = [replace(frame, samples=frame.samples / scale) for frame in frames]
+        probes = frames[:: 1 + len(frames) // 3]
+        sample_noise = noise_std / scale if noise_std else np.median([frame.noise_std() for frame in probes])
+
+        mixing = pool(frames).principal_coils() if len(frames[0].samples) > 1 else np.ones((1, 1))
+        grid_shape = needed_shape(frames[0].mixed(mixing))
+        frames = [on_larger_grid(frame.mixed(mixing), grid_shape) for frame in frames]
+        encoding = SeriesEncoding(frames, _shared_maps(pool(frames)) if len(mixing) > 1 else None)
+        if (phases := _frame_phases(encoding.target)) is not None:
+            encoding = SeriesEncoding(frames, encoding.maps, phases)
+        image_noise = float(sample_noise * encoding.noise_gain)
+        return cls(encoding, bright_level(encoding.target), image_noise, shape, scale)
 
     def restore(self, images: np.ndarray) -> np.ndarray:
-        """A solution on the frames' own matrix and intensity scale."""
-        return resize_centred(images, self.shape) * self._scale
+        """A solution on the frames' own matrix, intensity scale and phase."""
+        phases = self.encoding.phases
+        return resize_centred(images if phases is None else images * phases, self.shape) * self.scale
 
 
 def _shared_maps(pooled: Measurement) -> np.ndarray | None:
-    if pooled.mask is not None or len(pooled.samples) == 1:
+    if pooled.mask is not None:
         return cartesian_maps(pooled)
     return LocalSensitivities().update(Encoding.of(pooled).coil_images)
+
+
+def _frame_phases(images: np.ndarray) -> np.ndarray | None:
+    """Each frame's smooth phase against the brightest, if they differ, as after diffusion weighting."""
+    blur = Blur(images.shape, _PHASE_BLUR)
+    nodes = blur.to_nodes(images)
+    products = nodes * nodes[np.abs(nodes).sum(axis=(1, 2)).argmax()].conj()
+    if products.real.sum() >= _COHERENT * np.abs(products).sum():
+        return None
+    return unit_phase(blur.from_nodes(products))

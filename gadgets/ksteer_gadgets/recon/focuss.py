@@ -3,16 +3,14 @@
 from collections.abc import Iterator
 from typing import TYPE_CHECKING
 
-import numpy as np
-
 from ksteer_gadgets.frames import CartesianFrame, Frame, FrameImage, NonCartesianFrame, SeriesKey
 from ksteer_gadgets.recon.base import Reconstruction
-from ksteer_gadgets.recon.windows import SlidingWindows, Window, measurement_of
+from ksteer_gadgets.recon.iterative import image_of, measurement_of
+from ksteer_gadgets.recon.windows import SlidingWindows, Window
 from ksteer_gadgets.settings import setting
 
 if TYPE_CHECKING:
     from ksteer_gadgets.algorithms.focuss import FocussOptions, FocussStream
-    from ksteer_gadgets.algorithms.stopping import Outcome
 
 # Series beyond this many start every frame afresh, so that a large volume does not fill the memory.
 _MOST_WARM_SERIES = 32
@@ -66,7 +64,7 @@ class Focuss(Reconstruction):
         outcome = self._stream(info.series).reconstruct(
             measurement_of(frame), noise_std=info.noise_std, deadline_s=info.deadline_s
         )
-        yield self._image(frame, outcome.image, outcome)
+        yield image_of(frame, outcome.image, outcome, self.method)
 
     def finish(self) -> Iterator[FrameImage]:
         for window in self._windows.finish():
@@ -99,12 +97,4 @@ class Focuss(Reconstruction):
             frames, self._options(), noise_std=info.noise_std, deadline_s=info.deadline_s
         )
         for index in window.due:
-            yield self._image(window.frames[index], outcome.image[index], outcome)
-
-    def _image(self, frame: Frame, pixels: np.ndarray, outcome: "Outcome") -> FrameImage:
-        frame.info.meta["Iterations"] = str(outcome.iterations)
-        if outcome.cut_short:
-            frame.info.meta["IterationsCut"] = (
-                f"stopped at the deadline after {outcome.iterations} iterations"
-            )
-        return FrameImage(info=frame.info, pixels=pixels, method=self.method)
+            yield image_of(window.frames[index], outcome.image[index], outcome, self.method)

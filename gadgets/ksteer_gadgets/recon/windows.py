@@ -1,26 +1,14 @@
 """Gathering frames into sliding windows, for methods that reconstruct a series together."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass, field
-from typing import TYPE_CHECKING
+from dataclasses import dataclass, field, replace
 
 from ksteer_gadgets.frames import CartesianFrame, Frame, SeriesKey
-
-if TYPE_CHECKING:
-    from ksteer_gadgets.algorithms.measurement import Measurement
 
 SERIES_COUNTERS = ("auto", "time", "set", "contrast")
 _MOST_FRAMES = 32
 _FEWEST_FRAMES = 6
 _MOST_PIXELS = 4_000_000
-
-
-def measurement_of(frame: Frame) -> "Measurement":
-    from ksteer_gadgets.algorithms.measurement import Measurement
-
-    if isinstance(frame, CartesianFrame):
-        return Measurement.on_grid(frame.kspace, frame.mask, frame.calibration)
-    return Measurement.along(frame.samples, frame.trajectory, frame.shape)
 
 
 @dataclass
@@ -30,6 +18,8 @@ class Window:
     """Frames before this one have their images already, and only lend context."""
     stop: int | None = None
     """Frames from this one on get their images from the next window."""
+    offset: int = 0
+    """The place of the first frame in the whole series."""
 
     @property
     def due(self) -> range:
@@ -53,7 +43,7 @@ class SlidingWindows:
         key = frame.info.series
         if self._counter in ("set", "contrast"):
             key = key._replace(**{self._counter: 0})
-        if key in self._open and _layout(self._open[key].frames[0]) != _layout(frame):
+        if key in self._open and any(_layout(held) != _layout(frame) for held in self._open[key].frames[:1]):
             yield from self._close([key])
         window = self._open.setdefault(key, Window())
         window.frames.append(frame)
@@ -61,10 +51,9 @@ class SlidingWindows:
         length = self._length or min(max(_MOST_PIXELS // (height * width), _FEWEST_FRAMES), _MOST_FRAMES)
         if len(window.frames) >= length:
             margin = min(max(1, length // 8), (length - 1) // 2)
-            self._open[key] = Window(window.frames[length - 2 * margin :], margin)
-            if not margin:
-                del self._open[key]
-            yield Window(window.frames, window.start, length - margin)
+            dropped = length - 2 * margin
+            self._open[key] = Window(window.frames[dropped:], margin, None, window.offset + dropped)
+            yield replace(window, stop=length - margin)
         elif len(lone := self._lone_siblings(key)) >= length:
             yield from self._close(lone)
 
@@ -75,8 +64,8 @@ class SlidingWindows:
 
     def _lone_siblings(self, key: SeriesKey) -> list[SeriesKey]:
         """If this series holds one frame, it and the other such series of the same place."""
-        first, *others = self._open[key].frames
-        if self._counter != "auto" or others:
+        frames = self._open[key].frames
+        if self._counter != "auto" or len(frames) != 1:
             return []
         place = key._replace(set=0, contrast=0)
         return [
@@ -84,12 +73,13 @@ class SlidingWindows:
             for other, window in self._open.items()
             if len(window.frames) == 1
             and other._replace(set=0, contrast=0) == place
-            and _layout(window.frames[0]) == _layout(first)
+            and _layout(window.frames[0]) == _layout(frames[0])
         ]
 
     def _close(self, keys: list[SeriesKey]) -> Iterator[Window]:
         windows = [self._open.pop(key) for key in keys]
-        yield Window([frame for window in windows for frame in window.frames], windows[0].start)
+        if frames := [frame for window in windows for frame in window.frames]:
+            yield replace(windows[0], frames=frames)
 
 
 def _layout(frame: Frame) -> tuple[int, tuple[int, ...], bool]:

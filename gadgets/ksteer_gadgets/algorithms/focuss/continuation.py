@@ -13,7 +13,6 @@ MOST_ITERATIONS = 60
 COLD_THRESHOLD = 0.03
 _LEAST_THRESHOLD = 0.0015
 _NOISE_THRESHOLD = 0.37
-_DECAY = 0.88
 
 
 def final_threshold(bright_level: float, image_noise_std: float) -> float:
@@ -26,6 +25,7 @@ def settle(
     first_threshold: float,
     last_threshold: float,
     tolerance: float,
+    decay: float,
 ) -> Iterator[np.ndarray]:
     """Successive images, until one at the last threshold changes by less than `tolerance`.
 
@@ -37,4 +37,4 @@ def settle(
         yield descent.estimate
         if threshold <= max(last_threshold, 1e-3 * first_threshold) and change < tolerance:
             return
-        threshold = max(threshold * _DECAY, last_threshold)
+        threshold = max(threshold * decay, last_threshold)

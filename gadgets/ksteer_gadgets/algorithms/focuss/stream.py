@@ -21,10 +21,12 @@ from ksteer_gadgets.algorithms.reweighted_shrinkage import shrink_details
 from ksteer_gadgets.algorithms.stopping import Outcome, run_steps
 from ksteer_gadgets.errors import KsteerError
 
+_COLD_DECAY, _WARM_DECAY = 0.88, 0.75
 _COLD_TOLERANCE = 1e-3
-_WARM_TOLERANCE = 2.5e-3
+_WARM_TOLERANCE = 1.8e-3
+_UNSEEN_SHARE = 0.25
 # A warm start's first threshold is this many times its misfit, and it is dropped above the largest misfit.
-_THRESHOLD_PER_MISFIT = 0.15
+_THRESHOLD_PER_MISFIT = 0.2
 _LARGEST_WARM_MISFIT = 0.5
 _GRADIENT_THRESHOLD_FACTOR = 1.5
 _PUBLISHED_LAMBDA_FACTOR = 0.3
@@ -45,7 +47,7 @@ class FocussStream:
         self, frame: Measurement, *, noise_std: float | None = None, deadline_s: float | None = None
     ) -> Outcome:
         """`noise_std` is that of one complex sample, and `deadline_s` a value of `time.monotonic()`."""
-        scale = float(np.abs(frame.samples).max())
+        scale = frame.intensity()
         if scale == 0:
             return Outcome(np.zeros(frame.shape, np.complex64))
         if self._options.variant == "fbp":
@@ -89,17 +91,22 @@ class FocussStream:
         last_threshold *= 1 if wavelets else _GRADIENT_THRESHOLD_FACTOR
 
         start, first_share, tolerance = np.zeros_like(target), continuation.COLD_THRESHOLD, _COLD_TOLERANCE
+        decay = _COLD_DECAY
         if self._previous is not None:
             warm, misfit = _fit_gain(self._previous / scale, normal, target)
             if misfit < _LARGEST_WARM_MISFIT:
-                start, tolerance = warm, _WARM_TOLERANCE
+                # Changes far below the threshold would not show in a noisy image.
+                unseen = _UNSEEN_SHARE * last_threshold * warm.size**0.5 / float(np.linalg.norm(warm))
+                start, tolerance, decay = warm, max(_WARM_TOLERANCE, unseen), _WARM_DECAY
                 first_share = min(first_share, _THRESHOLD_PER_MISFIT * misfit)
 
         descent = Descent(normal, target, start, self._step)
         shrink = partial(
             shrink_details, exponent=options.exponent or continuation.EXPONENT, wavelets=wavelets
         )
-        for image in continuation.settle(descent, shrink, first_share * level, last_threshold, tolerance):
+        for image in continuation.settle(
+            descent, shrink, first_share * level, last_threshold, tolerance, decay
+        ):
             self._step = descent.step
             yield image
 

@@ -1,4 +1,4 @@
-"""FOCUSS on a series' temporal spectrum, as in k-t FOCUSS (Jung, Ye and Kim, PMB 52:3201)."""
+"""FOCUSS on a whole series: on its temporal spectrum, as in k-t FOCUSS, or on its principal components."""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
@@ -9,11 +9,18 @@ from ksteer_gadgets.algorithms.descent import Descent
 from ksteer_gadgets.algorithms.focuss import continuation
 from ksteer_gadgets.algorithms.focuss.options import FocussOptions
 from ksteer_gadgets.algorithms.measurement import Measurement
+from ksteer_gadgets.algorithms.parallel import run_parallel, split
 from ksteer_gadgets.algorithms.reweighted_shrinkage import shrink_details
-from ksteer_gadgets.algorithms.series_encoding import SeriesEncoding
+from ksteer_gadgets.algorithms.series_encoding import Series
 from ksteer_gadgets.algorithms.stopping import Outcome, run_steps
 
-_TOLERANCE = 1e-3
+_TOLERANCE = 2e-3
+_FIRST_THRESHOLD = 0.06
+_DECAY = 0.82
+# Most components of a series hold nothing but noise, which calls for a higher threshold than one image.
+_NOISE_FACTOR = 1.5
+_STEPS_PER_BASIS = 4
+_PIXELS_WORTH_A_THREAD = 40_000
 
 
 def reconstruct_together(
@@ -24,22 +31,38 @@ def reconstruct_together(
     deadline_s: float | None = None,
 ) -> Outcome:
     """All frames' images (frame, y, x) at once."""
-    series = SeriesEncoding(frames, noise_std)
+    series = Series.prepare(frames, noise_std)
     limit = options.iterations or continuation.MOST_ITERATIONS
-    outcome = run_steps(temporal_steps(series, options), series.target, limit, deadline_s)
+    outcome = run_steps(temporal_steps(series, options), series.encoding.target, limit, deadline_s)
     return replace(outcome, image=series.restore(outcome.image))
 
 
-def temporal_steps(series: SeriesEncoding, options: FocussOptions) -> Iterator[np.ndarray]:
-    """Successive series (frame, y, x), reweighted on the spatial wavelets of each temporal frequency."""
-    basis = np.fft.fft(np.eye(len(series.target), dtype=np.complex64), norm="ortho")
+def temporal_steps(series: Series, options: FocussOptions, *, low_rank: bool = False) -> Iterator[np.ndarray]:
+    """Successive series, reweighted on the spatial wavelets of each temporal frequency.
+
+    With `low_rank`, the estimate's own principal components over time take the frequencies' place.
+    """
+    target = series.encoding.target
+    descent = Descent(series.encoding.normal, target, np.zeros_like(target))
+    basis = np.fft.fft(np.eye(len(target), dtype=np.complex64), norm="ortho")
 
     def shrink(images: np.ndarray, threshold: float) -> np.ndarray:
-        spectrum = shrink_details(
-            np.tensordot(basis, images, 1), threshold, options.exponent or continuation.EXPONENT
-        )
-        return np.tensordot(basis.conj().T, spectrum, 1)
+        nonlocal basis
+        if low_rank and descent.count % _STEPS_PER_BASIS == 0:
+            pixels = np.ascontiguousarray(images[:, ::2, ::2]).reshape(len(images), -1)
+            basis = np.linalg.eigh(pixels @ pixels.conj().T)[1].conj().T
+        components = shrink_details(_mix(basis, images), threshold, options.exponent or continuation.EXPONENT)
+        return _mix(basis.conj().T, components)
 
-    descent = Descent(series.normal, series.target, np.zeros_like(series.target))
-    threshold = options.strength * continuation.final_threshold(1, series.noise_std)
-    return continuation.settle(descent, shrink, continuation.COLD_THRESHOLD, threshold, _TOLERANCE)
+    # What all frames share gathers in one component, which is that much brighter.
+    first = _FIRST_THRESHOLD * series.level * len(target) ** 0.5
+    last = options.strength * continuation.final_threshold(series.level, _NOISE_FACTOR * series.noise_std)
+    return continuation.settle(descent, shrink, first, last, _TOLERANCE, _DECAY)
+
+
+def _mix(basis: np.ndarray, images: np.ndarray) -> np.ndarray:
+    results = np.empty_like(images)
+    sources, targets = images.reshape(len(images), -1), results.reshape(len(images), -1)
+    parts = split(sources.shape[1]) if images.size >= _PIXELS_WORTH_A_THREAD else [slice(None)]
+    run_parallel(lambda part: np.matmul(basis, sources[:, part], out=targets[:, part]), parts)
+    return results
