@@ -5,7 +5,6 @@ import math
 import types
 import typing
 from collections.abc import Sequence
-from functools import cache
 from typing import Any, TypeVar
 
 from ksteer_gadgets.errors import KsteerError
@@ -96,9 +95,17 @@ class Setting:
         return self.kind(number)
 
 
-@cache
+_declarations: dict[type, dict[str, Setting]] = {}
+
+
 def declared_settings(owner: type) -> dict[str, Setting]:
     """The settings that a dataclass declares, by name."""
+    if owner not in _declarations:
+        _declarations[owner] = _read_declarations(owner)
+    return _declarations[owner]
+
+
+def _read_declarations(owner: type) -> dict[str, Setting]:
     hints = typing.get_type_hints(owner)
     found = {}
     for field in dataclasses.fields(owner):

@@ -14,7 +14,7 @@ def is_centred_block(acquired: np.ndarray) -> bool:
 
 def is_fully_sampled(mask: np.ndarray) -> bool:
     """Whether zero-filling a (y, x) mask gives no aliasing and loses no resolution that was acquired."""
-    rows, columns = mask.any(axis=1), mask.any(axis=0)
+    rows, columns = mask.max(axis=1), mask.max(axis=0)
     if not (is_centred_block(rows) and is_centred_block(columns)):
         return False
     # An elliptical shutter leaves out the corners, but no gaps.

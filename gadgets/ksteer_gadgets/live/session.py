@@ -53,7 +53,7 @@ class Observer:
 
 
 class Session:
-    """`open_feedback` is called only for a chain with a planner; it gives the link's port and its publisher."""
+    """`open_feedback` gives the link's port and publisher; only a chain with a planner calls it."""
 
     def __init__(
         self,

@@ -1,5 +1,6 @@
 """ISMRMRD files of either kind, HDF5 or raw stream, told apart by content."""
 
+import io
 from collections.abc import Iterator
 from os import PathLike
 from pathlib import Path
@@ -23,7 +24,7 @@ class StreamFileReader:
 
     def __iter__(self) -> Iterator[Any]:
         size = self._path.stat().st_size
-        with self._path.open("rb", buffering=MEGABYTE) as stream:
+        with io.BufferedReader(io.FileIO(self._path), MEGABYTE) as stream:
             reader = wire.MessageReader(stream, self._limits)
             while True:
                 try:

@@ -26,6 +26,7 @@ _LIMIT_ORDER = (
     *(f"kspace_encoding_step_{step}" for step in range(3)),
     *("average", "slice", "contrast", "phase", "repetition", "set", "segment"),
 )
+_LARGEST_COUNTER = 2**16 - 1
 _SMALLEST_FOV_MM = 2.0
 _HIGHEST_LARMOR_HZ = 2e9
 
@@ -101,6 +102,8 @@ def _encoding(element: Element, oddities: list[str], limits: Limits) -> Encoding
         minimum, maximum, centre = (
             _size(element, f"encodingLimits/{name}/{part}", whole=True) for part in Limit._fields
         )
+        if max(minimum or 0, maximum or 0, centre or 0) > _LARGEST_COUNTER:
+            raise KsteerError(f"header field encodingLimits/{name} is beyond a 16-bit counter")
         if maximum is not None:
             counters[name] = Limit(int(minimum or 0), int(maximum), None if centre is None else int(centre))
     return Encoding(

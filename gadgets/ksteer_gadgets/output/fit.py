@@ -24,7 +24,7 @@ class FitImages(Gadget):
 
     flip: str = setting(
         "none",
-        "Mirror the pixels about the centre and leave the geometry, for scanners whose k-space runs the other way.",
+        "Mirror the pixels and not the geometry, for scanners whose k-space runs the other way.",
         choices=("none", "x", "y", "xy"),
     )
 

@@ -6,16 +6,13 @@ from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
-import numpy as np
-
 from ksteer_gadgets.errors import KsteerError
 from ksteer_gadgets.frames import FrameInfo, SeriesKey
 from ksteer_gadgets.gadget import Gadget
 from ksteer_gadgets.limits import MEGABYTE
 from ksteer_gadgets.mrd import flags
-from ksteer_gadgets.mrd.header import Encoding
 from ksteer_gadgets.mrd.messages import Readout
-from ksteer_gadgets.prepare.completion import Expectation, encoding_of
+from ksteer_gadgets.prepare.completion import Expectation, encoding_of, is_cartesian, position
 from ksteer_gadgets.prepare.parts import RawFrame
 from ksteer_gadgets.settings import setting
 
@@ -42,10 +39,11 @@ class _OpenFrame:
     partitions: set[int] = field(default_factory=set)
     has_last_average: bool = False
     is_as_declared: bool = True
+    flags_partitions: bool = False
 
 
 class _SideReadouts:
-    """Calibration or phase-correction readouts, which serve their own frame and the slice's later ones."""
+    """Calibration or phase-correction readouts, for their own frame and the slice's later ones."""
 
     def __init__(self) -> None:
         self.waiting: dict[_Key, list[Readout]] = {}
@@ -61,7 +59,7 @@ class _SideReadouts:
 
 
 class AssembleFrames(Gadget):
-    """A frame ends at its last-in flag, when its counters are full, at its next repetition, or with the stream."""
+    """A frame ends at a last-in flag, with full counters, at its next repetition, or with the stream."""
 
     consumes = (Readout,)
     urgent = True
@@ -113,17 +111,15 @@ class AssembleFrames(Gadget):
 
     def _begin(self, key: _Key, readout: Readout) -> list[RawFrame]:
         """Open a frame, closing the earlier repetitions of its series."""
-        encoding = encoding_of(self.scan.header, readout)
-        expected = Expectation.from_encoding(encoding, _is_cartesian(encoding, [readout]))
-        idx = readout.head.idx
+        expected, idx = self._expectation([readout]), readout.head.idx
         if idx.average > expected.averages[-1]:
             self.scan.warn(
                 "more averages arrive than the header declares, so each late one is an image of its own"
             )
-        elif self._closed_by_counters.pop(key, _position(readout)) != _position(readout):
+        elif self._closed_by_counters.pop(key, position(readout)) != position(readout):
             raise KsteerError(
-                f"line {idx.kspace_encode_step_1} of slice {key.slice}, repetition {key.repetition} arrived after "
-                "the counters and the header's limits had ended that frame; set frame_end=stream"
+                f"line {idx.kspace_encode_step_1} of slice {key.slice}, repetition {key.repetition} "
+                "arrived after the counters and the header's limits had ended that frame; set frame_end=stream"
             )
         earlier = [
             other
@@ -138,10 +134,8 @@ class AssembleFrames(Gadget):
     def _may_end(self, frame: _OpenFrame) -> bool:
         """One Cartesian line, or a frame short of its last average, is no frame yet."""
         first = frame.readouts[0]
-        is_single_shot = first.trajectory.size and first.data.shape[1] > 8 * max(
-            self.scan.header.encodings[0].encoded.matrix
-        )
-        return frame.has_last_average and (len(frame.readouts) > 1 or bool(is_single_shot))
+        longest_line = 8 * max(encoding_of(self.scan.header, first).encoded.matrix)
+        return frame.has_last_average and (len(frame.readouts) > 1 or len(first.trajectory) > longest_line)
 
     def _add(self, key: _Key, readout: Readout) -> list[RawFrame]:
         frame, idx = self._open[key], readout.head.idx
@@ -155,24 +149,23 @@ class AssembleFrames(Gadget):
         frame.partitions.add(counters[1])
         frame.has_last_average |= counters[2] >= frame.expected.averages[-1]
         frame.is_as_declared &= frame.expected.covers(*counters)
-        if (
-            frame.is_as_declared
-            and len(frame.seen) == frame.expected.readout_count
-            and self.frame_end != "stream"
-        ):
-            return [self._close(key, by_counters=not readout.head.flags & _ENDS_FRAME)]
-        return []
+        if len(frame.seen) != frame.expected.readout_count or not frame.is_as_declared:
+            return []
+        # A first spoke along kx looks Cartesian, so ask again now that there are more.
+        frame.expected = self._expectation(frame.readouts)
+        if frame.expected.lines is None or self.frame_end == "stream":
+            return []
+        return [self._close(key, by_counters=not readout.head.flags & _ENDS_FRAME)]
+
+    def _expectation(self, readouts: list[Readout]) -> Expectation:
+        encoding = encoding_of(self.scan.header, readouts[0])
+        return Expectation.from_encoding(encoding, is_cartesian(encoding, readouts))
 
     def _close_flagged(self, key: _Key, set_flags: int, average: int) -> list[RawFrame]:
         frame = self._open[key]
         # Some senders flag the end of every average, or of every partition of a volume.
-        is_part_of_volume = 2 * len(frame.partitions) < len(frame.expected.partitions) or (
-            set_flags & flags.LAST_IN_SLICE
-            and len(frame.partitions) < len(frame.expected.partitions)
-            and frame.readouts[-1].head.idx.kspace_encode_step_2 == len(frame.partitions) - 1
-            and len(frame.expected.partitions) > 2
-        )
-        if is_part_of_volume or average < frame.expected.averages[-1] or not self._may_end(frame):
+        frame.flags_partitions |= len(frame.partitions) == 1 < len(frame.expected.partitions)
+        if frame.flags_partitions or average < frame.expected.averages[-1] or not self._may_end(frame):
             return []
         # Others flag only the last echo or slice, which ends those acquired just before it.
         ended = [
@@ -188,7 +181,7 @@ class AssembleFrames(Gadget):
     def _close(self, key: _Key, *, by_counters: bool = False) -> RawFrame:
         readouts = self._open.pop(key).readouts
         if by_counters:
-            self._closed_by_counters[key] = _position(readouts[0])
+            self._closed_by_counters[key] = position(readouts[0])
             if len(self._closed_by_counters) > _MOST_REMEMBERED_FRAMES:
                 del self._closed_by_counters[next(iter(self._closed_by_counters))]
         calibration, is_own = self._calibration.claim(key, self._open)
@@ -208,7 +201,7 @@ class AssembleFrames(Gadget):
         )
         return RawFrame(
             info=info,
-            is_cartesian=_is_cartesian(encoding, readouts),
+            is_cartesian=is_cartesian(encoding, readouts),
             imaging=readouts,
             calibration=calibration,
             calibration_is_own=is_own,
@@ -230,28 +223,6 @@ class AssembleFrames(Gadget):
 
 def _size(readout: Readout) -> int:
     return readout.data.nbytes + readout.trajectory.nbytes + _READOUT_OVERHEAD_BYTES
-
-
-def _position(readout: Readout) -> tuple[int, int]:
-    return readout.head.idx.kspace_encode_step_1, readout.head.idx.kspace_encode_step_2
-
-
-def _is_cartesian(encoding: Encoding, readouts: list[Readout]) -> bool:
-    """Whether the counters place the readouts, rather than their trajectory."""
-    trajectory = readouts[0].trajectory
-    if not trajectory.size or trajectory.shape[1] < 2:
-        if encoding.trajectory == "spiral":
-            raise KsteerError("the spiral readouts carry no trajectory; attach one, or replay with --seq")
-        return encoding.trajectory in ("cartesian", "epi", "other")
-    if encoding.trajectory not in ("cartesian", "epi"):
-        return False
-    # Headers often keep the template's "cartesian": believe it only of readouts along kx.
-    for readout in (readouts[0], readouts[len(readouts) // 3], readouts[-1]):
-        if readout.trajectory.shape[1:] == trajectory.shape[1:]:
-            span_x, span_y = np.ptp(readout.trajectory[:, :2], axis=0)
-            if span_y > 0.05 * span_x:
-                return False
-    return len(readouts) == 1 or len({_position(readout) for readout in readouts}) > 1
 
 
 def _parse_matrix(text: str) -> tuple[int, int] | None:

@@ -1,6 +1,8 @@
-"""What a header says about when a frame has all its readouts."""
+"""What a header says about a frame: how its readouts are placed, and when it has them all."""
 
 from dataclasses import dataclass
+
+import numpy as np
 
 from ksteer_gadgets.errors import KsteerError
 from ksteer_gadgets.mrd.header import Encoding, Header, Limit
@@ -24,6 +26,28 @@ def step_limit(encoding: Encoding, step: int) -> Limit | None:
     return limit if limit and limit.maximum > limit.minimum else None
 
 
+def position(readout: Readout) -> tuple[int, int]:
+    return readout.head.idx.kspace_encode_step_1, readout.head.idx.kspace_encode_step_2
+
+
+def is_cartesian(encoding: Encoding, readouts: list[Readout]) -> bool:
+    """Whether the counters place the readouts, rather than their trajectory."""
+    trajectory = readouts[0].trajectory
+    if not trajectory.size or trajectory.shape[1] < 2:
+        if encoding.trajectory == "spiral":
+            raise KsteerError("the spiral readouts carry no trajectory; attach one, or replay with --seq")
+        return encoding.trajectory in ("cartesian", "epi", "other")
+    if encoding.trajectory not in ("cartesian", "epi"):
+        return False
+    # Headers often keep the template's "cartesian": believe it only of readouts along kx.
+    for readout in (readouts[0], readouts[len(readouts) // 3], readouts[-1]):
+        if readout.trajectory.shape[1:] == trajectory.shape[1:]:
+            span_x, span_y = np.ptp(readout.trajectory[:, :2], axis=0)
+            if span_y > 0.05 * span_x:
+                return False
+    return len(readouts) == 1 or len({position(readout) for readout in readouts}) > 1
+
+
 @dataclass(frozen=True)
 class Expectation:
     """The counters that a complete frame of one encoding space holds."""
@@ -34,13 +58,13 @@ class Expectation:
     averages: range
 
     @classmethod
-    def from_encoding(cls, encoding: Encoding, is_cartesian: bool) -> "Expectation":
+    def from_encoding(cls, encoding: Encoding, on_grid: bool) -> "Expectation":
         nz, ny, _ = encoding.encoded.matrix
         step_1, step_2 = step_limit(encoding, 1), step_limit(encoding, 2)
         lines: range | None = range(step_1.minimum, step_1.maximum + 1) if step_1 else range(ny)
         # Non-Cartesian headers often repeat the matrix size here, or split arms into segments.
         is_segmented = encoding.limits.get("segment", _UNDECLARED).maximum > 0
-        if not lines or (not is_cartesian and (len(lines) == ny or is_segmented)):
+        if not lines or (not on_grid and (len(lines) == ny or is_segmented)):
             lines = None
         averages = encoding.limits.get("average", _UNDECLARED)
         return cls(

@@ -24,7 +24,7 @@ class CompressCoils(Gadget):
 
     coils: int | None = setting(
         None,
-        "Virtual coils to keep. auto leaves up to 12 alone, and keeps 8 to 16 of more, holding 99.9% of the signal.",
+        "Virtual coils to keep. auto leaves 12 or fewer alone, and reduces more to between 8 and 16.",
         minimum=1,
     )
 

@@ -7,7 +7,7 @@ import numpy as np
 from ksteer_gadgets.errors import KsteerError
 from ksteer_gadgets.frames import FrameInfo
 from ksteer_gadgets.gadget import Scan
-from ksteer_gadgets.mrd.header import Encoding
+from ksteer_gadgets.mrd.header import Encoding, Limit
 from ksteer_gadgets.prepare.completion import step_limit
 
 _NAMES = {1: ("line", "y", "rows"), 2: ("partition", "z", "partitions")}
@@ -32,19 +32,20 @@ def grid_indexes(counters: np.ndarray, encoding: Encoding, step: int, scan: Scan
         scan.limits.check("max_matrix", size, f"the number of {plural}")
         scan.warn(f"header: encodedSpace/matrixSize/{axis} is unusable; taking {size}")
     indexes = counters + size // 2 - (limit.center if limit and limit.center is not None else size // 2)
-    if limit and limit.center is not None and not _fits(indexes, size) and _fits(counters, size):
-        # Limits that span the whole matrix leave no room for an offset: their centre is at fault.
-        if limit.maximum - limit.minimum + 1 == size and (
-            limit.center == 0 or abs(limit.center - size // 2) <= 1
-        ):
-            scan.warn(
-                f"header: the centre {noun} {limit.center} does not fit {size} {plural}; taking {size // 2}"
-            )
-            indexes = counters
+    if not _fits(indexes, size) and _fits(counters, size) and limit and _has_wrong_centre(limit, size):
+        scan.warn(
+            f"header: the centre {noun} {limit.center} does not fit {size} {plural}; taking {size // 2}"
+        )
+        indexes = counters
     if not _fits(indexes, size):
         stray = counters[(indexes < 0) | (indexes >= size)][0]
         raise KsteerError(f"{noun} counter {stray} lies outside the encoded matrix of {size} {plural}")
     return indexes, size
+
+
+def _has_wrong_centre(limit: Limit, size: int) -> bool:
+    """Limits that span the whole matrix leave no room for an offset: the centre is unset or off by one."""
+    return limit.maximum - limit.minimum + 1 == size and limit.center in (0, size // 2 - 1, size // 2 + 1)
 
 
 def _fits(indexes: np.ndarray, size: int) -> bool:

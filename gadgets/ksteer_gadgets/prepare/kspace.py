@@ -95,7 +95,7 @@ class FillKspace(Gadget):
         axis = (
             0
             if _separates_along_z(mask)
-            and (calibration is None or _separates_along_z(calibration.any(axis=0)))
+            and (calibration is None or _separates_along_z(np.abs(calibration).max(axis=0) > 0))
             else 2
         )
         count = mask.shape[axis]
@@ -106,7 +106,7 @@ class FillKspace(Gadget):
             yield CartesianFrame(
                 info=plane_info(info, plane, count, axis),
                 kspace=np.ascontiguousarray(kspace[_index(axis, plane)]),
-                mask=mask.any(axis=axis),
+                mask=mask.max(axis=axis),
                 calibration=None
                 if calibration is None
                 else np.ascontiguousarray(calibration[_index(axis, plane)]),

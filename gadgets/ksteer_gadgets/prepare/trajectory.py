@@ -31,7 +31,7 @@ class StackTrajectories(Gadget):
     )
     spoke_step_deg: float | None = setting(
         None,
-        "Angle between consecutive spokes when no trajectory is attached. auto goes by the header and the data.",
+        "Angle from spoke to spoke if no trajectory is attached. auto goes by header and data.",
     )
 
     def start(self) -> None:
@@ -118,9 +118,7 @@ class StackTrajectories(Gadget):
         if len(central) < len(data):
             by_counter = dict(zip(counters[central].tolist(), angles_rad, strict=True))
             if len(by_counter) < 2 or by_counter.keys() != set(counters.tolist()):
-                raise KsteerError(
-                    "a stack of stars without a trajectory needs the same spoke counters in every partition"
-                )
+                raise KsteerError("a stack without a trajectory needs the same spokes in every partition")
             angles_rad = np.array([by_counter[counter] for counter in counters.tolist()])
         radius = (np.arange(count) - centre) / (2 * max(centre, count - 1 - centre) + count % 2)
         directions = np.stack([np.cos(angles_rad), np.sin(angles_rad)], axis=1)

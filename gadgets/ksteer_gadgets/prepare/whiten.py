@@ -36,7 +36,7 @@ class WhitenNoise(Gadget):
     def _matrix(self, noise: NoiseCovariance, frame: Frame) -> np.ndarray | None:
         if len(noise.matrix) != coil_count(frame):
             self.scan.warn(
-                f"the noise scan has {len(noise.matrix)} channels and the image {coil_count(frame)}; not whitening"
+                f"{len(noise.matrix)} noise channels do not match {coil_count(frame)}; not whitening"
             )
             return None
         dwell_us = frame.info.head.sample_time_us

@@ -45,7 +45,6 @@ def run(args: argparse.Namespace) -> int:
         log.info("feedback on %s:%d", config.feedback_host, server.feedback_port)
         if server.http_port is not None:
             log.info("live page on http://%s:%d/", config.http_host, server.http_port)
-        threading.Thread(target=lambda: server.wait_until_warm() and log.info("warm"), daemon=True).start()
         try:
             stop.wait()
         except KeyboardInterrupt:

@@ -110,25 +110,11 @@ def _study(header: Header) -> Dataset:
 def _plane(image: Image, plane: int, pixels: np.ndarray, value_range: tuple[float, float]) -> Dataset:
     head, matrix = image.head, voxel_to_patient(image)
     spacing_mm = np.linalg.norm(matrix[:3, :3], axis=0)
-    low, high = value_range
-    if image.data.dtype.kind in "iu" and low >= 0:
-        levels, low, high, slope = (
-            image.data[0, plane],
-            0,
-            high * float(image.meta.get("PixelScale", ["1"])[0]),
-            1.0,
-        )
-    else:
-        slope = (high - low) / _TOP_LEVEL or 1.0
-        levels = np.rint((pixels.astype(np.float64) - low) / slope)
     dataset = Dataset()
     dataset.SOPClassUID = MRImageStorage
-    dataset.set_pixel_data(levels.astype(np.uint16), "MONOCHROME2", 16)
     dataset.ImageType = ["ORIGINAL", "PRIMARY", {2: "P", 3: "R"}.get(head.image_type, "M")]
-    dataset.RescaleSlope, dataset.RescaleIntercept, dataset.RescaleType = *_decimals(slope, low), "US"
-    # DICOM's window cannot be narrower than 1, so small values go by the viewer's own.
-    if high - low > 100:
-        dataset.WindowCenter, dataset.WindowWidth = _decimals((low + high) / 2, high - low)
+    console_gain = float(image.meta["PixelScale"][0]) if "PixelScale" in image.meta else None
+    _set_pixels(dataset, pixels, *value_range, console_gain)
     dataset.SeriesNumber = head.image_series_index + 1
     dataset.SeriesDescription = one_line(
         image.meta.get("SeriesDescriptionAdditional", ["ksteer"])[0], _TEXT_LENGTH
@@ -141,3 +127,24 @@ def _plane(image: Image, plane: int, pixels: np.ndarray, value_range: tuple[floa
     dataset.PixelSpacing = _decimals(spacing_mm[1], spacing_mm[0])
     dataset.SliceThickness = _decimals(spacing_mm[2])
     return dataset
+
+
+def _set_pixels(dataset: Dataset, pixels: np.ndarray, low: float, high: float, gain: float | None) -> None:
+    """Viewers round rescaled values to whole numbers, so the true ones go in a real-world value map."""
+    gain = gain or _TOP_LEVEL / ((high - low) or 1)
+    zero_level = round(-low * gain)
+    levels = np.rint(pixels.astype(np.float64) * gain + zero_level).clip(0, _TOP_LEVEL)
+    dataset.set_pixel_data(levels.astype(np.uint16), "MONOCHROME2", 16)
+    dataset.RescaleSlope, dataset.RescaleIntercept, dataset.RescaleType = 1, -zero_level, "US"
+    dataset.WindowCenter, dataset.WindowWidth = (
+        round((low + high) * gain / 2),
+        max(round((high - low) * gain), 1),
+    )
+    units, mapping = Dataset(), Dataset()
+    units.CodeValue, units.CodingSchemeDesignator, units.CodeMeaning = "1", "UCUM", "no units"
+    mapping.LUTLabel, mapping.LUTExplanation = "MRD", "Reconstructed value"
+    mapping.MeasurementUnitsCodeSequence = [units]
+    mapping.RealWorldValueSlope, mapping.RealWorldValueIntercept = 1 / gain, -zero_level / gain
+    mapping.add_new("RealWorldValueFirstValueMapped", "US", 0)
+    mapping.add_new("RealWorldValueLastValueMapped", "US", _TOP_LEVEL)
+    dataset.RealWorldValueMappingSequence = [mapping]

@@ -50,6 +50,6 @@ def paced(messages: Iterable[Any], tr_ms: float | None) -> Iterator[Any]:
 
 
 def _gap_s(ticks: int, readout_s: float, tr_ms: float | None) -> float:
-    # MRD fixes no unit. Hundreds of ticks from one readout to the next are microseconds, unless TR is that long.
+    # MRD fixes no unit. Hundreds of ticks between readouts are microseconds, unless TR is that long.
     is_microseconds = ticks >= max(400, 1e6 * readout_s) and ticks * _TICK_S > 2 * (tr_ms or 0) / 1000
     return min(max(ticks, 0) * (1e-6 if is_microseconds else _TICK_S), _LONGEST_GAP_S)

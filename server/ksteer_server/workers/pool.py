@@ -13,6 +13,7 @@ from typing import Any
 
 from ksteer_gadgets.config import ServerConfig
 from ksteer_gadgets.errors import KsteerError
+from ksteer_server.scan_log import log
 from ksteer_server.workers import events
 
 _IDLE_LIFETIME_S = 120.0
@@ -73,6 +74,7 @@ class WorkerPool:
         with contextlib.suppress(KsteerError):
             for _ in range(self._config.workers):
                 self.release(self._fork(warm_up=True))
+        log.info("warmed up")
         self.warmed.set()
 
     def acquire(self) -> Worker:

@@ -1,0 +1,132 @@
+"""Configuration, logs, health, metrics and the live page."""
+
+import io
+import json
+import os
+import shutil
+import subprocess
+import urllib.request
+from dataclasses import replace
+
+import PIL.Image
+import pytest
+
+from ksteer_gadgets.config import load_config
+from ksteer_gadgets.errors import KsteerError
+from ksteer_gadgets.mrd.header_xml import header_to_xml
+from ksteer_server.service import Server, ServerConfig
+from tests.scans import header, ksteer, lines, send, stream
+from tests.server.processes import serve, wait_for
+
+TOML = 'port = 1\nworkers = 3\nhttp-port = 5\nallow = ["127.0.0.1", "::1"]\n[settings]\npixels = "int16"\nflip = "x"\n'
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16"])
+def test_flags_beat_the_environment_which_beats_the_file(tmp_path, monkeypatch, encoding):
+    (tmp_path / "ksteer.toml").write_text(TOML, encoding, newline="\r\n")
+    for name, value in {"CONFIG": tmp_path / "ksteer.toml", "PORT": 2, "WORKERS": 4, "SET_FLIP": "y"}.items():
+        monkeypatch.setenv(f"KSTEER_{name}", str(value))
+    config = load_config(overrides={"port": "3"})
+    assert (config.port, config.workers, config.http_port, len(config.allowed_networks)) == (3, 4, 5, 2)
+    assert config.settings == {"pixels": "int16", "flip": "y"}
+
+
+@pytest.mark.parametrize(
+    ("text", "named"),
+    [
+        ("prot = 1", "unknown key 'prot'"),
+        ("port = 70000", "port must be"),
+        ("port =", "not valid TOML"),
+        ("allow = 'scanner'", "allow"),
+        ("[settings]\npixles = 1", "no chain has the setting 'pixles'"),
+        ("[settings]\npixels = 1", "pixels must be"),
+    ],
+)
+def test_a_mistaken_configuration_stops_the_start(tmp_path, text, named):
+    (tmp_path / "ksteer.toml").write_text(text)
+    with (
+        pytest.raises(KsteerError, match=named),
+        Server(replace(load_config(tmp_path / "ksteer.toml"), port=0)),
+    ):
+        pass
+
+
+def test_operator_settings_apply_and_logs_hold_no_patient(tmp_path):
+    subject = b"<subjectInformation><patientName>PRIVATE</patientName></subjectInformation><encoding>"
+    made = header()
+    made.measurement_id = made.noise_measurement_id = "PRIVATE"
+    xml = header_to_xml(made).replace(b"<encoding>", subject)
+    options = ("--log-dir", tmp_path / "logs", "--save-raw", tmp_path / "raw")
+    with serve(tmp_path, *options, environment={"KSTEER_SET_PIXELS": "uint16"}) as served:
+        assert send(served.port, stream(xml, lines())).pixels.dtype == "uint16"
+        wait_for(
+            lambda: any("ended (ok): 64 readouts, 1 images" in p.read_text() for p in tmp_path.glob("logs/*"))
+        )
+    (scan_log,), (journal,) = tmp_path.glob("logs/*"), tmp_path.glob("raw/*")
+    assert scan_log.stem == journal.stem
+    assert "PRIVATE" not in served.log + scan_log.read_text() + journal.name
+
+
+def get(server, path):
+    opener = urllib.request.build_opener(urllib.request.ProxyHandler({}))
+    with opener.open(f"http://127.0.0.1:{server.http_port}{path}", timeout=60) as response:
+        return response.read()
+
+
+@pytest.fixture(scope="module")
+def watched():
+    with Server(ServerConfig(port=0, http_port=0, workers=0)) as server:
+        scan = ksteer(
+            "scan", "--server", f"127.0.0.1:{server.port}", "--matrix", 64, "--set", "line_count=24"
+        )
+        assert scan.status == 0, scan.text
+        send(server.port, stream(header(), [], "<b id=injected>"))
+        wait_for(lambda: b"ksteer_scans_running 0" in get(server, "/metrics"))
+        yield server
+
+
+def test_health_metrics_and_state(watched):
+    assert json.loads(get(watched, "/health")) == {"status": "ok"}
+    metrics = get(watched, "/metrics").decode()
+    for line in (
+        'scans_total{outcome="ok"} 1',
+        'scans_total{outcome="refused"} 1',
+        "image_latency_seconds_count 1",
+    ):
+        assert f"ksteer_{line}" in metrics
+    assert len(json.loads(get(watched, "/state.json"))["plan"]["lines"]) == 24
+    assert PIL.Image.open(io.BytesIO(get(watched, "/image.png"))).size == (64, 64)
+
+
+@pytest.mark.skipif(not shutil.which("chromium"), reason="needs Chromium")
+def test_the_page_in_chromium(watched, tmp_path):
+    quiet = [
+        "--disable-background-networking",
+        "--disable-component-update",
+        "--disable-sync",
+        "--disable-quic",
+    ]
+    command = [
+        "chromium",
+        "--headless",
+        "--disable-gpu",
+        "--no-first-run",
+        *quiet,
+        f"--user-data-dir={tmp_path}",
+    ]
+    command += ["--no-sandbox"] * (os.geteuid() == 0) + [
+        "--host-resolver-rules=MAP * ~NOTFOUND, EXCLUDE 127.0.0.1"
+    ]
+    command += ["--virtual-time-budget=3000", "--dump-dom", f"http://127.0.0.1:{watched.http_port}/"]
+    page = subprocess.run(command, capture_output=True, text=True, check=True, timeout=120).stdout
+    for shown in (
+        ">serving<",
+        "planned-pocs",
+        "24 lines for frame",
+        "Image 1 of scan",
+        "median",
+        "&lt;b id=injected",
+    ):
+        assert shown in page
+    assert page.count("<line ") == 24 + 1
+    assert "<b id=" not in page
