@@ -4,6 +4,7 @@ The per-pixel operator is a trigonometric polynomial of low degree, so its eigen
 a coarse grid and interpolated.
 """
 
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -85,19 +86,23 @@ def espirit(kspace: np.ndarray, mask: np.ndarray, *, find_overlap: bool = True) 
     brightness = np.linalg.norm(blurred, axis=-1)
     _align_phase(vectors[0], brightness)
 
-    def fine(coarse_vectors: np.ndarray) -> np.ndarray:
-        return _interpolate(np.tensordot(components.astype(np.complex64), coarse_vectors, (1, 2)), shape)
+    def fine(coarse_vectors: np.ndarray, rows: np.ndarray | slice = slice(None)) -> np.ndarray:
+        return _interpolate(
+            np.tensordot(components.astype(np.complex64), coarse_vectors, (1, 2)), shape, rows
+        )
 
-    maps = _normalise(fine(vectors[0]), axis=0)[None]
-    if find_overlap:
-        low, high = _OVERLAP_EIGENVALUES
-        overlap = ((eigenvalues[1] - low) / (high - low)).clip(0, 1)
-        if np.sum(overlap * brightness**2) > 1e-3 * np.sum(brightness**2):
-            _align_phase(vectors[1], brightness * overlap)
-            second = fine(vectors[1])
-            second -= maps[0] * (maps[0].conj() * second).sum(axis=0)
-            weight = _interpolate(overlap, shape).real.clip(0, 1)
-            maps = np.stack([maps[0], _normalise(second, axis=0) * weight])
+    low, high = _OVERLAP_EIGENVALUES
+    overlap = ((eigenvalues[-1] - low) / (high - low)).clip(0, 1)
+    has_overlap = find_overlap and np.sum(overlap * brightness**2) > 1e-3 * np.sum(brightness**2)
+    maps = np.zeros((2 if has_overlap else 1, *kspace.shape), np.complex64)
+    _normalise(fine(vectors[0]), axis=0, out=maps[0])
+    if has_overlap:
+        _align_phase(vectors[1], brightness * overlap)
+        weight = _interpolate(overlap, shape).real.clip(0, 1)
+        rows = np.flatnonzero(weight.max(axis=1) > 0.05)
+        first, second = maps[0][:, rows], fine(vectors[1], rows)
+        second -= first * (first.conj() * second).sum(axis=0)
+        maps[1][:, rows] = _normalise(second, axis=0, floor=1e-4) * weight[rows]
     return EigenMaps(maps, np.ascontiguousarray(_interpolate(eigenvalues[0], shape).real))
 
 
@@ -153,9 +158,13 @@ def _blurred_images(centre: np.ndarray, block: tuple[int, int], shape: list[int]
     return _evaluate(np.moveaxis(centre * np.outer(y, x), 0, -1), shape)
 
 
-def _normalise(vectors: np.ndarray, axis: int = -1) -> np.ndarray:
-    energy = (np.square(vectors.real) + np.square(vectors.imag)).sum(axis=axis, keepdims=True)
-    return vectors * (1 / np.sqrt(energy + np.float32(1e-30)))
+def _normalise(
+    vectors: np.ndarray, axis: int = -1, out: np.ndarray | None = None, floor: float = 1e-30
+) -> np.ndarray:
+    """Vectors with less energy than `floor` stay short: all that is left of them is rounding error."""
+    energy = sum(np.square(np.abs(part)) for part in np.moveaxis(vectors, axis, 0))
+    gain = (1 / np.sqrt(np.maximum(energy, np.float32(floor)))).astype(np.complex64)
+    return np.multiply(vectors, np.expand_dims(gain, axis), out=out)
 
 
 def _leading_eigenvectors(
@@ -174,7 +183,7 @@ def _leading_eigenvectors(
         second = np.roll(first, np.array(first.shape[:2]) // 6, (0, 1)) + np.float32(0.1)
         for _ in range(6):
             second = apply(operator, second)
-            second = _normalise(second - first * np.vecdot(first, second)[..., None])
+            second = _normalise(second - first * np.vecdot(first, second)[..., None], floor=1e-6)
         vectors.append(second)
     return vectors, [np.vecdot(vector, apply(operator, vector)).real for vector in vectors]
 
@@ -189,6 +198,7 @@ def _align_phase(vectors: np.ndarray, weight: np.ndarray) -> None:
     vectors *= np.exp(-1j * np.angle(reference))[..., None]
 
 
+@lru_cache(maxsize=8)
 def _cubic_weights(size: int, coarse_size: int) -> np.ndarray:
     """(fine, coarse) weights of periodic Catmull-Rom interpolation."""
     position = (np.arange(size) - size // 2) * coarse_size / size + coarse_size // 2
@@ -197,6 +207,6 @@ def _cubic_weights(size: int, coarse_size: int) -> np.ndarray:
     return np.where(t < 1, near, np.where(t < 2, far, 0)).astype(np.float32)
 
 
-def _interpolate(coarse: np.ndarray, shape: list[int]) -> np.ndarray:
+def _interpolate(coarse: np.ndarray, shape: list[int], rows: np.ndarray | slice = slice(None)) -> np.ndarray:
     along_x = np.ascontiguousarray(coarse @ _cubic_weights(shape[1], coarse.shape[-1]).T, np.complex64)
-    return (_cubic_weights(shape[0], coarse.shape[-2]) @ along_x.view(np.float32)).view(np.complex64)
+    return (_cubic_weights(shape[0], coarse.shape[-2])[rows] @ along_x.view(np.float32)).view(np.complex64)

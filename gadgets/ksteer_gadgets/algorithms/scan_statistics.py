@@ -1,4 +1,4 @@
-"""What undersampled k-space tells about itself: its noise level, its phase and its scale."""
+"""What undersampled k-space tells about itself: noise level, power, scale, support and phase."""
 
 import numpy as np
 
@@ -6,6 +6,8 @@ from ksteer_gadgets.algorithms.coils import mix_coils, principal_coils
 from ksteer_gadgets.algorithms.fourier import resize_centred, root_sum_of_squares, to_image
 from ksteer_gadgets.errors import KsteerError
 
+_SUPPORT_LEVEL = 0.04
+_SUPPORT_MARGIN_PX = 2
 _PHASE_WINDOW_LINES = 6.0
 """Standard deviation of the Gaussian window through which the phase is seen."""
 
@@ -52,7 +54,10 @@ def estimate_noise_std(kspace: np.ndarray, mask: np.ndarray) -> float:
     if len(lines) >= 4:
         lines = lines[np.argsort(-ky[lines])[: max(4, len(lines) // 4)]]
         profiles = np.abs(to_image(kspace[:, lines], (-1,))).astype(float) ** 2
-        variance = min(variance, np.quantile(profiles.mean(axis=(0, 1)), 0.1) / filled.max())
+        # The lowest tenth of means of so many exponential variables (Wilson and Hilferty).
+        spread = (9 * len(kspace) * len(lines)) ** -0.5
+        expected_quantile = (1 - spread**2 - 1.28 * spread) ** 3 * filled.max()
+        variance = min(variance, np.quantile(profiles.mean(axis=(0, 1)), 0.1) / expected_quantile)
     return float(np.sqrt(variance))
 
 
@@ -78,8 +83,15 @@ def unit_phase(values: np.ndarray) -> np.ndarray:
 
 
 def absorb_phase(maps: np.ndarray, kspace: np.ndarray) -> np.ndarray:
-    """Maps (..., coil, y, x) that carry the object's smooth phase too, leaving a nearly real image."""
-    return maps * unit_phase((maps.conj() * blurred_images(kspace)).sum(axis=-3, keepdims=True))
+    """Give maps (set, coil, y, x) the object's smooth phase, in place, which leaves a nearly real image."""
+    blurred = blurred_images(kspace)
+    for one_set in maps:
+        rows = slice(None) if one_set[:, :, 0].any(axis=0).all() else one_set.any(axis=(0, 2))
+        image = np.zeros_like(blurred[0, rows])
+        for coil_map, coil_image in zip(one_set, blurred, strict=True):
+            image += coil_map[rows].conj() * coil_image[rows]
+        one_set[:, rows] *= unit_phase(image)
+    return maps
 
 
 def expected_power(kspace: np.ndarray, mask: np.ndarray) -> np.ndarray:
@@ -108,3 +120,15 @@ def combine_coils(coil_images: np.ndarray, reference: np.ndarray | None = None) 
     """The root sum of squares, with the phase of a virtual coil; a series passes one `phase_reference`."""
     reference = phase_reference(coil_images) if reference is None else reference
     return root_sum_of_squares(coil_images) * unit_phase(mix_coils(reference, coil_images)[0])
+
+
+def object_support(blurred: np.ndarray, noise_std: float) -> np.ndarray:
+    """Whatever lies between bright pixels of a blurred magnitude along both axes, and a margin."""
+    level = min(max(_SUPPORT_LEVEL * blurred.max(), 0.3 * noise_std), 0.2 * blurred.max())
+    bright, support = blurred >= level, np.ones(blurred.shape, bool)
+    for axis in (0, 1):
+        seen = np.cumsum(bright, axis)
+        support &= (seen > 0) & (seen - bright < bright.sum(axis, keepdims=True))
+    for axis in (0, 1) * _SUPPORT_MARGIN_PX:
+        support = support | np.roll(support, 1, axis) | np.roll(support, -1, axis)
+    return support

@@ -2,8 +2,9 @@
 
 import numpy as np
 
+from ksteer_gadgets.algorithms.pocs.problem import Solution
 from ksteer_gadgets.algorithms.scan_statistics import combine_coils, phase_reference
-from ksteer_gadgets.frames import CartesianFrame, FrameImage, SeriesKey
+from ksteer_gadgets.frames import CartesianFrame, FrameImage, FrameInfo, SeriesKey
 from ksteer_gadgets.recon.base import Reconstruction
 from ksteer_gadgets.settings import setting
 
@@ -22,6 +23,12 @@ class CoilCombining(Reconstruction):
             self._phase_references[place] = phase_reference(coil_images)
         pixels = combine_coils(coil_images, self._phase_references[place])
         return FrameImage(info=frame.info, pixels=pixels, method=self.method)
+
+    @staticmethod
+    def report_iterations(info: FrameInfo, solution: Solution) -> None:
+        info.meta["Iterations"] = str(solution.iterations)
+        if solution.cut_short:
+            info.meta["IterationsCut"] = str(solution.iterations)
 
 
 class LineMethod(CoilCombining):

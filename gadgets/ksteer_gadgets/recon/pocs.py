@@ -100,10 +100,10 @@ class Pocs(LineMethod):
             noise_std=info.noise_std,
             decay=decay,
         )
-        info.meta["Iterations"] = str(solution.iterations)
-        if solution.cut_short:
-            info.meta["IterationsCut"] = f"stopped after {solution.iterations} to keep the deadline"
-        elif self.warm_start and len(self._previous) * frame.kspace.nbytes < _WARM_START_BUDGET_BYTES:
+        self.report_iterations(info, solution)
+        # A frame that was cut short still holds aliasing, which a low threshold would never remove.
+        has_room = len(self._previous) * frame.kspace.nbytes < _WARM_START_BUDGET_BYTES
+        if self.warm_start and has_room and not solution.cut_short:
             self._previous[info.series] = solution.coil_images
         return self.image(frame, solution.coil_images)
 

@@ -11,10 +11,7 @@ from ksteer_gadgets.algorithms.pocs.projections import (
     lorentzian_cost,
     norm,
 )
-from ksteer_gadgets.algorithms.scan_statistics import blurred_images, expected_power
-
-_SUPPORT_LEVEL = 0.04
-_SUPPORT_MARGIN_PX = 2
+from ksteer_gadgets.algorithms.scan_statistics import blurred_images, expected_power, object_support
 
 
 @dataclass
@@ -31,7 +28,7 @@ class Bounds:
 def bounds_from_image(image: np.ndarray, noise_std: float = 0.0) -> Bounds:
     """Section 4.5: what holds for a real-valued reference of full resolution."""
     blurred = np.abs(blurred_images(to_kspace(image)))
-    return _bounds(image, np.abs(to_kspace(image)) ** 2, _support(blurred, noise_std))
+    return _bounds(image, np.abs(to_kspace(image)) ** 2, object_support(blurred, noise_std))
 
 
 def bounds_from_data(kspace: np.ndarray, mask: np.ndarray, image: np.ndarray, noise_std: float) -> Bounds:
@@ -40,7 +37,7 @@ def bounds_from_data(kspace: np.ndarray, mask: np.ndarray, image: np.ndarray, no
     The edge statistics are those of `image`, the zero-filled one.
     """
     power = np.maximum(expected_power(kspace, mask) - len(kspace) * noise_std**2, 0)
-    return _bounds(image, power, _support(root_sum_of_squares(blurred_images(kspace)), noise_std))
+    return _bounds(image, power, object_support(root_sum_of_squares(blurred_images(kspace)), noise_std))
 
 
 def _bounds(image: np.ndarray, power: np.ndarray, support: np.ndarray) -> Bounds:
@@ -50,15 +47,3 @@ def _bounds(image: np.ndarray, power: np.ndarray, support: np.ndarray) -> Bounds
     amplitude = np.sqrt(power)
     smoothness = norm(difference_response(power.shape) * amplitude)
     return Bounds(support, norm(amplitude), smoothness, width, lorentzian_cost(image * support, width))
-
-
-def _support(blurred: np.ndarray, noise_std: float) -> np.ndarray:
-    """Whatever lies between bright pixels along both axes, and a margin."""
-    level = min(max(_SUPPORT_LEVEL * blurred.max(), 0.3 * noise_std), 0.2 * blurred.max())
-    bright, support = blurred >= level, np.ones(blurred.shape, bool)
-    for axis in (0, 1):
-        seen = np.cumsum(bright, axis)
-        support &= (seen > 0) & (seen - bright < bright.sum(axis, keepdims=True))
-    for axis in (0, 1) * _SUPPORT_MARGIN_PX:
-        support = support | np.roll(support, 1, axis) | np.roll(support, -1, axis)
-    return support

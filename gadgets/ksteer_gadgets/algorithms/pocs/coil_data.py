@@ -53,7 +53,7 @@ class CoilData:
 
         def sum_over(part: tuple[range, np.ndarray]) -> np.ndarray:
             coils, buffer = part
-            total = np.zeros(self.shape, np.complex64)
+            total = np.empty(self.shape, np.complex64)
             image = buffer[: self._height]
             for coil in coils:
                 np.multiply(self._maps[coil], estimate, out=buffer)
@@ -62,8 +62,11 @@ class CoilData:
                 image.reshape(self._sample_layout)[self._sampled] = self._samples[coil]
                 self._transform(np.fft.ifft, image)
                 buffer[self._height :] = image[self._overlap_rows]
-                buffer *= self._conjugate_maps[coil]
-                total += buffer
+                if coil == coils.start:
+                    np.multiply(buffer, self._conjugate_maps[coil], out=total)
+                else:
+                    buffer *= self._conjugate_maps[coil]
+                    total += buffer
             return total
 
         total, *others = run_parallel(sum_over, self._parts)

@@ -11,9 +11,7 @@ import numpy as np
 
 from ksteer_gadgets.algorithms.parallel import run_parallel, split
 
-_LEVELS = 2
 _THRESHOLD_PER_LEVEL = 0.35
-_HALO_ROWS = 2**_LEVELS + 2
 _FEWEST_PIXELS_FOR_THREADS = 30_000
 
 
@@ -34,21 +32,21 @@ def synthesise(low: np.ndarray, high: np.ndarray, lag: int, target: np.ndarray) 
 class _Strip:
     """Some rows of the image, with enough of their neighbours to be treated alone."""
 
-    def __init__(self, rows: slice, shape: tuple[int, int]) -> None:
-        self.rows, self.width = rows, shape[1]
-        self.padded_rows = np.arange(rows.start - _HALO_ROWS, rows.stop + _HALO_ROWS) % shape[0]
+    def __init__(self, rows: slice, shape: tuple[int, int], levels: int) -> None:
+        self.rows, self.width, self.halo = rows, shape[1], 2**levels + 2
+        self.padded_rows = np.arange(rows.start - self.halo, rows.stop + self.halo) % shape[0]
         length = len(self.padded_rows) * self.width
         self.planes = np.zeros((2, length), np.float32)
         self.halves = np.zeros((2, 2, length), np.float32)
-        self.bands = np.zeros((_LEVELS, 4, 2, length), np.float32)
-        self.gains = np.zeros((_LEVELS, 3, 2, length), np.float32)
+        self.bands = np.zeros((levels, 4, 2, length), np.float32)
+        self.gains = np.zeros((levels, 3, 2, length), np.float32)
         self.power = np.zeros((3, length), np.float32)
 
     def shrink(self, image: np.ndarray, out: np.ndarray, thresholds: tuple[float, float] | None) -> None:
         pixels = image[self.padded_rows].ravel()
         self.planes[0], self.planes[1] = pixels.real, pixels.imag
         self._shrink_level(self.planes, 0, thresholds)
-        inner = self.planes.reshape(2, -1, self.width)[:, _HALO_ROWS:-_HALO_ROWS]
+        inner = self.planes.reshape(2, -1, self.width)[:, self.halo : -self.halo]
         out.real[self.rows], out.imag[self.rows] = inner
 
     def _shrink_level(self, planes: np.ndarray, level: int, thresholds: tuple[float, float] | None) -> None:
@@ -61,7 +59,7 @@ class _Strip:
             for band, gain in zip(bands[1:], self.gains[level], strict=True):
                 self._update_gain(band, gain, [factor * threshold for threshold in thresholds])
         bands[1:] *= self.gains[level]
-        if level + 1 < _LEVELS:
+        if level + 1 < len(self.bands):
             self._shrink_level(bands[0], level + 1, thresholds)
         synthesise(bands[0::2], bands[1::2], lag, self.halves)
         synthesise(self.halves[0], self.halves[1], lag * self.width, planes)
@@ -84,9 +82,11 @@ class _Strip:
 class HaarShrinkage:
     """Shrinks complex64 images of one shape, reusing its buffers. Rows wrap around."""
 
-    def __init__(self, shape: tuple[int, int]) -> None:
+    def __init__(self, shape: tuple[int, int], levels: int) -> None:
         large = shape[0] * shape[1] >= _FEWEST_PIXELS_FOR_THREADS
-        self._strips = [_Strip(rows, shape) for rows in (split(shape[0]) if large else [slice(0, shape[0])])]
+        self._strips = [
+            _Strip(rows, shape, levels) for rows in (split(shape[0]) if large else [slice(0, shape[0])])
+        ]
 
     def __call__(self, image: np.ndarray, thresholds: tuple[float, float] | None) -> np.ndarray:
         """`thresholds` are t for the real and imaginary parts; None keeps the last call's gains."""

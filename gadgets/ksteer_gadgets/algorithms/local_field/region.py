@@ -1,0 +1,124 @@
+"""The region of change, and how it is found from the data."""
+
+import math
+import re
+from functools import cache
+from typing import NamedTuple
+
+import numpy as np
+
+from ksteer_gadgets.algorithms.fourier import root_sum_of_squares, to_image
+from ksteer_gadgets.algorithms.scan_statistics import blurred_images
+from ksteer_gadgets.errors import KsteerError
+
+_NOISE_DEVIATIONS = 5.0
+_FAINTEST_COLUMN = 1e-4
+"""Of the strongest column's energy."""
+_FAINTEST_BLURRED = 0.03
+_LEAST_NOISE_SHARE = 1e-5
+_SEARCH_POINTS = 8
+_MARGIN_CELLS = 0.5
+"""In units of the resolution that the lines give."""
+
+
+class Region(NamedTuple):
+    """A box in pixels, ends excluded."""
+
+    y0: int
+    y1: int
+    x0: int
+    x1: int
+
+    @classmethod
+    def parse(cls, text: str) -> "Region":
+        match = re.fullmatch(r"(\d{1,6}):(\d{1,6}),(\d{1,6}):(\d{1,6})", "".join(text.split()))
+        region = cls(*map(int, match.groups())) if match else None
+        if region is None or region.y0 >= region.y1 or region.x0 >= region.x1:
+            raise KsteerError(
+                f"region must be auto, object or Y0:Y1,X0:X1 with each start below its end, not {text[:60]!r}"
+            )
+        return region
+
+    @classmethod
+    def around(cls, pixels: np.ndarray) -> "Region":
+        """The smallest box that holds the true pixels of (y, x), of which there must be one."""
+        rows, columns = np.flatnonzero(pixels.any(axis=1)), np.flatnonzero(pixels.any(axis=0))
+        return cls(int(rows[0]), int(rows[-1]) + 1, int(columns[0]), int(columns[-1]) + 1)
+
+    def __str__(self) -> str:
+        return f"{self.y0}:{self.y1},{self.x0}:{self.x1}"
+
+    @property
+    def rows(self) -> slice:
+        return slice(self.y0, self.y1)
+
+    @property
+    def columns(self) -> slice:
+        return slice(self.x0, self.x1)
+
+    def check_within(self, shape: tuple[int, ...]) -> None:
+        if not (0 <= self.y0 < self.y1 <= shape[0] and 0 <= self.x0 < self.x1 <= shape[1]):
+            raise KsteerError(
+                f"region {self} does not lie within the image of {shape[0]} x {shape[1]} pixels"
+            )
+
+
+def acquired_lines(mask: np.ndarray) -> np.ndarray | None:
+    """The acquired rows, if all of them are whole."""
+    lines = np.flatnonzero(mask.any(axis=1))
+    return lines if mask[lines].all() else None
+
+
+def line_encoding(lines: np.ndarray, rows: int) -> np.ndarray:
+    """(line, y): those rows of the centred, orthonormal DFT."""
+    return np.exp(-2j * np.pi * np.outer(lines - rows // 2, np.arange(rows) - rows // 2) / rows) / rows**0.5
+
+
+def find_region(change: np.ndarray, mask: np.ndarray, noise_std: float) -> Region | None:
+    """The box that holds a change, from its zero-filled k-space (coil, y, x); None if it is all noise."""
+    lines = acquired_lines(mask)
+    if lines is None:
+        blurred = root_sum_of_squares(blurred_images(change))
+        changed = blurred > max(_FAINTEST_BLURRED * blurred.max(), 3 * np.quantile(blurred, 0.25))
+        return Region.around(changed) if changed.any() else None
+
+    # Along the readout the change is seen at full resolution.
+    profiles = to_image(change[:, lines], (-1,))
+    energy = np.square(np.abs(profiles), dtype=np.float64).mean(axis=(0, 1))
+    spread = (9 * profiles[..., 0].size) ** -0.5
+    noise_limit = noise_std**2 * (1 + _NOISE_DEVIATIONS * spread) ** 3
+    columns = np.flatnonzero(energy > noise_limit + _FAINTEST_COLUMN * energy.max())
+    if not len(columns):
+        return None
+    x0, x1 = max(int(columns[0]) - 1, 0), min(int(columns[-1]) + 2, mask.shape[1])
+    samples = np.moveaxis(profiles[:, :, columns], 1, 0).reshape(len(lines), -1).astype(np.complex128)
+    y0, y1 = _likeliest_rows(samples, line_encoding(lines, len(mask)), noise_std)
+    # A region too small does far more harm than one too large, and faint fringes do not show.
+    margin = math.ceil(_MARGIN_CELLS * len(mask) / len(lines))
+    return Region(max(y0 - margin, 0), min(y1 + margin, len(mask)), x0, x1)
+
+
+def _likeliest_rows(samples: np.ndarray, encoding: np.ndarray, noise_std: float) -> tuple[int, int]:
+    """The interval under which samples (line, any) are likeliest, if pixels in it change independently.
+
+    A wider interval spreads its probability thin, and a narrower one can explain them only as noise.
+    """
+    line_count, rows = encoding.shape
+    covariance = samples @ samples.conj().T / samples.shape[1]
+    power = np.trace(covariance).real / line_count
+    noise = max(noise_std**2, _LEAST_NOISE_SHARE * power) * np.eye(line_count)
+
+    @cache
+    def cost(start: int, end: int) -> float:
+        inside = encoding[:, start:end]
+        model = inside @ inside.conj().T * (power * rows / (end - start)) + noise
+        return float(np.linalg.slogdet(model)[1] + np.trace(np.linalg.solve(model, covariance)).real)
+
+    start, end, step = 0, rows, max(rows // _SEARCH_POINTS, 1)
+    starts, ends = range(0, rows, step), range(rows, 0, -step)
+    while step:
+        start = min((value for value in starts if 0 <= value < end), key=lambda value: cost(value, end))
+        end = min((value for value in ends if start < value <= rows), key=lambda value: cost(start, value))
+        step //= 2
+        starts, ends = (range(edge - 2 * step, edge + 2 * step + 1, step or 1) for edge in (start, end))
+    return start, end
