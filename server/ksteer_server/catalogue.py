@@ -2,10 +2,25 @@
 
 from collections.abc import Iterable, Sequence
 
-from ksteer_gadgets.chains import find_chain
+from ksteer_gadgets.chains import chain_names, find_chain
+from ksteer_gadgets.config import ServerConfig
 from ksteer_gadgets.settings import Setting, declared_settings
 
 _FEW_EXCEPTIONS = 2
+_INTRODUCTION = """# Chains and settings
+
+`make docs` writes this page from the declarations in the code; `ksteer chains` prints the same.
+Give a setting with `--set KEY=VALUE`, as a JSON parameter, or as a Gadgetron property. It reaches
+every gadget of the chain that declares it.
+
+## Chains
+"""
+_SERVER_INTRODUCTION = """
+## Server configuration
+
+Each is a key of the TOML file, a `KSTEER_<KEY>` variable and a `ksteer serve --<key>` flag; see
+[Docker and operation](operation.md).
+"""
 
 
 def setting_groups(names: Sequence[str]) -> list[tuple[str, list[Setting]]]:
@@ -33,12 +48,18 @@ def settings_table(settings: Iterable[Setting]) -> str:
     return "\n".join(rows)
 
 
-def chains_markdown(names: Sequence[str]) -> str:
-    lines = ["| Chain | Does |", "|---|---|"]
+def manual_page() -> str:
+    """docs/settings.md."""
+    names = chain_names()
+    lines = [_INTRODUCTION, "| Chain | Does |", "|---|---|"]
     for name in names:
         spec = find_chain(name)
         defaults = "".join(f" Sets `{key}={value}`." for key, value in spec.defaults.items())
         lines.append(f"| `{name}` | {spec.description}{defaults} |")
     for title, settings in setting_groups(names):
         lines += ["", f"### Settings of {title}", "", settings_table(settings)]
-    return "\n".join(lines)
+    return "\n".join([*lines, _SERVER_INTRODUCTION, settings_table(declared_settings(ServerConfig).values())])
+
+
+if __name__ == "__main__":
+    print(manual_page())

@@ -26,3 +26,8 @@ def warm_up(chain: str = "default") -> None:
         for trajectory, frame in frames.items():
             series = (readout.replace(repetition=index) for index in range(2) for readout in frame)
             list(run_chain(chain, plain_header(shape, trajectory), series))
+
+
+if __name__ == "__main__":
+    for name in ("default", "stcr"):
+        warm_up(name)

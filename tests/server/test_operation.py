@@ -14,11 +14,20 @@ import pytest
 from ksteer_gadgets.config import load_config
 from ksteer_gadgets.errors import KsteerError
 from ksteer_gadgets.mrd.header_xml import header_to_xml
+from ksteer_server.monitor.health import is_healthy
 from ksteer_server.service import Server, ServerConfig
 from tests.scans import header, ksteer, lines, send, stream
 from tests.server.processes import serve, wait_for
 
-TOML = 'port = 1\nworkers = 3\nhttp-port = 5\nallow = ["127.0.0.1", "::1"]\n[settings]\npixels = "int16"\nflip = "x"\n'
+TOML = """
+port = 1
+workers = 3
+http-port = 5
+allow = ["127.0.0.1", "::1"]
+[settings]
+pixels = "int16"
+flip = "x"
+"""
 
 
 @pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16"])
@@ -85,7 +94,9 @@ def watched():
         yield server
 
 
-def test_health_metrics_and_state(watched):
+def test_health_metrics_and_state(watched, monkeypatch):
+    monkeypatch.setenv("KSTEER_HTTP_PORT", str(watched.http_port))
+    assert is_healthy()
     assert json.loads(get(watched, "/health")) == {"status": "ok"}
     metrics = get(watched, "/metrics").decode()
     for line in (

@@ -90,7 +90,7 @@ def test_json_parameters_choose_chain_and_settings(shared_server):
 def test_queries_and_the_noise_look_up(shared_server):
     outcome = send(shared_server.port, encode(Query(5, "ismrmrd::version"), Query(6, "other"), Close()))
     assert outcome.messages == (Response(5, ismrmrd.__version__), Response(6, "Unknown query"), Close())
-    look_up = "<configuration><stream><gadget><classname>NoiseSummaryGadget</classname></gadget></stream></configuration>"
+    look_up = "<configuration><gadget><classname>NoiseSummaryGadget</classname></gadget></configuration>"
     assert send(shared_server.port, encode(ConfigText(look_up), Close())).messages == (Close(),)
 
 

@@ -127,7 +127,7 @@ class StackTrajectories(Gadget):
     def _merge(
         self, data: np.ndarray, trajectory: np.ndarray, partitions: np.ndarray, partition_count: int
     ) -> tuple[np.ndarray, np.ndarray, int]:
-        """Average readouts with equal trajectories, and transform a stack along z: (plane, readout, coil, sample)."""
+        """(plane, readout, coil, sample): equal trajectories averaged, and a stack transformed along z."""
         paths: dict[bytes, int] = {}
         probes = np.rint(trajectory[:, :: max(trajectory.shape[1] // 4, 1)] / _SAME_POSITION).astype(np.int32)
         path_of = np.array([paths.setdefault(probe.tobytes(), len(paths)) for probe in probes])

@@ -9,19 +9,13 @@ HELP = "List the chains and their settings."
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("names", nargs="*", metavar="CHAIN", help="describe only these")
-    parser.add_argument("--markdown", action="store_true", help="print the manual's tables")
 
 
 def run(args: argparse.Namespace) -> int:
-    from ksteer_gadgets.chains import chain_names
-    from ksteer_server.catalogue import chains_markdown, setting_groups
+    from ksteer_gadgets.chains import chain_names, find_chain
+    from ksteer_server.catalogue import setting_groups
 
     names = args.names or chain_names()
-    if args.markdown:
-        print(chains_markdown(names))
-        return 0
-    from ksteer_gadgets.chains import find_chain
-
     width = min(shutil.get_terminal_size().columns, 120)
     for name in names:
         spec = find_chain(name)

@@ -1,0 +1,21 @@
+"""`python -m benchmarks [NAME...]` runs each benchmark in a process of its own, printing Markdown."""
+
+import subprocess
+import sys
+
+NAMES = (
+    "versus_bart",
+    "stcr_quality",
+    "dynamic_quality",
+    "planning_quality",
+    "plan_latency",
+    "live_series",
+    "throughput",
+    "growth",
+    "soak",
+)
+
+if unknown := set(sys.argv[1:]) - set(NAMES):
+    sys.exit(f"there is no benchmark {unknown.pop()}; they are {', '.join(NAMES)}")
+statuses = [subprocess.call([sys.executable, "-m", f"benchmarks.{name}"]) for name in sys.argv[1:] or NAMES]
+sys.exit(any(statuses))
