@@ -9,8 +9,7 @@ from benchmarks.support import DATA_DIR
 from ksteer_gadgets.algorithms.fourier import root_sum_of_squares, to_image, to_kspace
 from ksteer_gadgets.algorithms.nufft import Nufft
 from ksteer_gadgets.chain import run_chain
-from ksteer_gadgets.mrd.header import Encoding, Header, Space
-from ksteer_gadgets.mrd.messages import Readout
+from ksteer_gadgets.mrd.arrays import line_readouts, plain_header, trajectory_readouts
 from ksteer_gadgets.planning.reference import Reference
 from ksteer_sequences.phantoms import coil_sensitivities, head_slice, smooth_phase
 from ksteer_sequences.subject import grating, stripe_patch
@@ -99,15 +98,10 @@ def stripe_correlation(image: np.ndarray, stripes: np.ndarray) -> float:
     return float(np.corrcoef(fine[inside], stripes[inside])[0, 1])
 
 
-def header_of(shape: tuple[int, ...], trajectory: str = "cartesian") -> Header:
-    space = Space((1, shape[0], shape[1]), (5, shape[0], shape[1]))
-    return Header(encodings=[Encoding(encoded=space, recon=space, trajectory=trajectory)])
-
-
 def scan_lines(coil_images: np.ndarray, lines: Sequence[int], chain: str = "pocs") -> np.ndarray:
     kspace = to_kspace(coil_images) + noise(coil_images.shape, NOISE, 2)
-    readouts = [Readout.from_array(kspace[:, line], kspace_encode_step_1=line) for line in lines]
-    return next(run_chain(chain, header_of(coil_images.shape[1:]), readouts)).data[0, 0]
+    readouts = line_readouts(kspace, lines)
+    return next(run_chain(chain, plain_header(kspace.shape[1:]), readouts)).data[0, 0]
 
 
 def scan_angles(
@@ -122,7 +116,5 @@ def scan_angles(
     trajectory = np.stack([points.real, points.imag], axis=-1)
     samples = Nufft(trajectory, shape).forward(coil_images)
     samples += noise(samples.shape, noise_std, 2)
-    readouts = [
-        Readout.from_array(samples[:, n], path, kspace_encode_step_1=n) for n, path in enumerate(trajectory)
-    ]
-    return next(run_chain(chain, header_of(shape, "radial"), readouts, settings)).data[0, 0]
+    readouts = trajectory_readouts(samples, trajectory)
+    return next(run_chain(chain, plain_header(shape, "radial"), readouts, settings)).data[0, 0]

@@ -13,28 +13,28 @@ ANGLE_SEQUENCES = ("radial-gre", "radial-se")
 class Protocol:
     """Times left at `None` become the shortest that the hardware allows."""
 
-    rows: int = setting(256, "Matrix size along y, the phase-encoding direction", minimum=4, maximum=2048)
-    columns: int = setting(256, "Matrix size along x, the readout direction", minimum=4, maximum=2048)
-    fov_x_mm: float = setting(256.0, "Field of view along x", minimum=1, maximum=1000)
-    fov_y_mm: float | None = setting(None, "Field of view along y; auto: square pixels", minimum=1)
-    thickness_mm: float = setting(5.0, "Slice thickness", minimum=0.1, maximum=100)
-    slices: int = setting(1, "Number of adjacent slices", minimum=1, maximum=256)
-    oversampling: int = setting(2, "Readout oversampling factor", minimum=1, maximum=8)
+    rows: int = setting(256, "Matrix size along y, the phase-encoding direction.", minimum=4, maximum=2048)
+    columns: int = setting(256, "Matrix size along x, the readout direction.", minimum=4, maximum=2048)
+    fov_x_mm: float = setting(256.0, "Field of view along x.", minimum=1, maximum=1000)
+    fov_y_mm: float | None = setting(None, "Field of view along y; auto: square pixels.", minimum=1)
+    thickness_mm: float = setting(5.0, "Slice thickness.", minimum=0.1, maximum=100)
+    slices: int = setting(1, "Number of adjacent slices.", minimum=1, maximum=256)
+    oversampling: int = setting(2, "Readout oversampling factor.", minimum=1, maximum=8)
     flip_deg: float | None = setting(
-        None, "Flip angle; auto: 12 for gradient echo, else 90", minimum=0.1, maximum=180
+        None, "Flip angle; auto: 12 for gradient echo, else 90.", minimum=0.1, maximum=180
     )
-    te_ms: float | None = setting(None, "Echo time (EPI: of the first line); auto: shortest", minimum=0)
-    tr_ms: float | None = setting(None, "Repetition time; auto: shortest", minimum=0)
+    te_ms: float | None = setting(None, "Echo time (EPI: of the first line); auto: shortest.", minimum=0)
+    tr_ms: float | None = setting(None, "Repetition time; auto: shortest.", minimum=0)
     dwell_us: float | None = setting(
-        None, "Time between samples; auto: 4, or more if the gradients need it", minimum=0.1, maximum=1000
+        None, "Time between samples; auto: 4, or more if the gradients need it.", minimum=0.1, maximum=1000
     )
-    dummy_shots: int = setting(0, "Excitations without a readout before frame 0", minimum=0, maximum=10000)
-    max_gradient_mt_per_m: float = setting(30.0, "Hardware: gradient limit per axis", minimum=1)
-    max_slew_t_per_m_s: float = setting(120.0, "Hardware: slew rate limit per axis", minimum=1)
-    gradient_raster_us: int = setting(10, "Hardware: gradient raster time", minimum=1, maximum=100)
-    rf_dead_time_us: int = setting(100, "Hardware: time needed before a pulse", minimum=0, maximum=10000)
-    rf_ringdown_us: int = setting(30, "Hardware: time needed after a pulse", minimum=0, maximum=10000)
-    adc_dead_time_us: int = setting(10, "Hardware: time needed around a readout", minimum=0, maximum=10000)
+    dummy_shots: int = setting(0, "Excitations without a readout before frame 0.", minimum=0, maximum=10000)
+    max_gradient_mt_per_m: float = setting(30.0, "Hardware: gradient limit per axis.", minimum=1)
+    max_slew_t_per_m_s: float = setting(120.0, "Hardware: slew rate limit per axis.", minimum=1)
+    gradient_raster_us: int = setting(10, "Hardware: gradient raster time.", minimum=1, maximum=100)
+    rf_dead_time_us: int = setting(100, "Hardware: time needed before a pulse.", minimum=0, maximum=10000)
+    rf_ringdown_us: int = setting(30, "Hardware: time needed after a pulse.", minimum=0, maximum=10000)
+    adc_dead_time_us: int = setting(10, "Hardware: time needed around a readout.", minimum=0, maximum=10000)
 
     @classmethod
     def covering(cls, shape: tuple[int, int], fov_mm: tuple[float, float] | None, **given: Any) -> "Protocol":

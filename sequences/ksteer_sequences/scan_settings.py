@@ -10,42 +10,42 @@ from ksteer_sequences.protocol import ANGLE_SEQUENCES, LINE_SEQUENCES
 class Physics:
     """Amplitudes are relative to the object's brightest pixel."""
 
-    coils: int = setting(4, "Receive coils", minimum=1, maximum=128)
-    noise: float = setting(0.005, "Standard deviation of a complex sample", minimum=0)
-    t2star_ms: float | None = setting(None, "T2* of the signal; auto: no decay", minimum=0.01)
+    coils: int = setting(4, "Receive coils.", minimum=1, maximum=128)
+    noise: float = setting(0.005, "Standard deviation of a complex sample.", minimum=0)
+    t2star_ms: float | None = setting(None, "T2* of the signal; auto: no decay.", minimum=0.01)
     gradient_delay_us: float = setting(
-        0.0, "Delay of the gradients, which the sent trajectory leaves out", minimum=-100, maximum=100
+        0.0, "Delay of the gradients, which the sent trajectory leaves out.", minimum=-100, maximum=100
     )
-    stripes: float = setting(0.0, "Amplitude of a patch of fine stripes", minimum=0)
-    stripe_period_px: float = setting(3.3, "Period of stripes and activation columns", minimum=2)
-    stripe_orientation_deg: float = setting(90.0, "Direction across them, from +x towards +y")
-    motion_px: float = setting(0.0, "Amplitude of a breathing-like shift, over 12 frames", minimum=0)
-    uptake: float = setting(0.0, "Peak enhancement of two lesions, which begins after frame 0", minimum=0)
-    activation: float = setting(0.0, "Amplitude of columns that appear in every second block", minimum=0)
-    block_frames: int = setting(4, "Frames per block, beginning with rest", minimum=1)
-    seed: int = setting(0, "Seed for the object's phase and the noise", minimum=0)
+    stripes: float = setting(0.0, "Amplitude of a patch of fine stripes.", minimum=0)
+    stripe_period_px: float = setting(3.3, "Period of stripes and activation columns.", minimum=2)
+    stripe_orientation_deg: float = setting(90.0, "Direction across them, from +x towards +y.")
+    motion_px: float = setting(0.0, "Amplitude of a breathing-like shift, over 12 frames.", minimum=0)
+    uptake: float = setting(0.0, "Peak enhancement of two lesions, which begins after frame 0.", minimum=0)
+    activation: float = setting(0.0, "Amplitude of columns that appear in every second block.", minimum=0)
+    block_frames: int = setting(4, "Frames per block, beginning with rest.", minimum=1)
+    seed: int = setting(0, "Seed for the object's phase and the noise.", minimum=0)
 
 
 @dataclass(frozen=True, kw_only=True)
 class Loop:
-    sequence: str = setting("gre", "The Pulseq sequence", choices=(*LINE_SEQUENCES, *ANGLE_SEQUENCES))
-    frames: int = setting(1, "Frames (repetitions) to acquire", minimum=1, maximum=65535)
+    sequence: str = setting("gre", "The Pulseq sequence.", choices=(*LINE_SEQUENCES, *ANGLE_SEQUENCES))
+    frames: int = setting(1, "Frames (repetitions) to acquire.", minimum=1, maximum=65535)
     count: int | None = setting(
-        None, "Lines or spokes per frame; auto: a quarter of the matrix", minimum=1, maximum=4096
+        None, "Lines or spokes per frame; auto: a quarter of the matrix.", minimum=1, maximum=4096
     )
     scout: str = setting(
         "short",
-        "short: columns along ky for lines, rings for angles; full: a fully sampled first frame; none",
+        "short: columns along ky for lines, rings for angles; full: a fully sampled first frame; none.",
         choices=("short", "full", "none"),
     )
-    scout_columns: int = setting(8, "Readouts of the column scout", minimum=1, maximum=2048)
+    scout_columns: int = setting(8, "Readouts of the column scout.", minimum=1, maximum=2048)
     scout_rings: int = setting(
-        2, "Rings of the ring scout, evenly from 0.2 to 0.9 of the largest k", minimum=2, maximum=256
+        2, "Rings of the ring scout, evenly from 0.2 to 0.9 of the largest k.", minimum=2, maximum=256
     )
     deadline_ms: float | None = setting(
-        None, "Wait for a plan before using a fixed pattern; auto: 1 s, and 10 s for the first", minimum=0
+        None, "Wait for a plan before using a fixed pattern; auto: 1 s, and 10 s for the first.", minimum=0
     )
-    paced: bool = setting(True, "Send each readout at its time in the sequence")
+    paced: bool = setting(True, "Send each readout at its time in the sequence.")
 
     @property
     def plans_angles(self) -> bool:

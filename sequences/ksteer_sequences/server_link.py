@@ -1,6 +1,5 @@
 """A sequence's connection to a reconstruction server: readouts out, images and plans back."""
 
-import json
 import threading
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
@@ -8,6 +7,7 @@ from pathlib import Path
 from typing import Any, Self
 
 from ksteer_gadgets.errors import KsteerError, describe
+from ksteer_gadgets.live.request import parameters_text
 from ksteer_gadgets.mrd.connection import Connection
 from ksteer_gadgets.mrd.messages import Close, ConfigName, ConfigText, HeaderXml, Text
 from ksteer_gadgets.mrd.wire import StreamCutError
@@ -52,7 +52,7 @@ class ServerLink:
             self._inbox.cancel()
         elif isinstance(destination.feedback, tuple):
             self._inbox = self._subscribe(*destination.feedback)
-        parameters = Text(json.dumps({"version": "1.1.0", "parameters": settings}))
+        parameters = Text(parameters_text(settings))
         try:
             self._connection = Connection.open(destination.host, destination.port, _SILENCE_LIMIT_S)
         except KsteerError:

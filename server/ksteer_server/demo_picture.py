@@ -6,6 +6,7 @@ from pathlib import Path
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure, SubFigure
+from matplotlib.layout_engine import ConstrainedLayoutEngine
 
 from ksteer_gadgets.algorithms.fourier import to_kspace
 from ksteer_gadgets.algorithms.metrics import relative_error
@@ -17,7 +18,9 @@ _LARGEST_ERROR = 0.25
 
 
 def draw(outcomes: Sequence[Outcome], path: Path, software: str) -> None:
-    figure = Figure((12, 6.75 * len(outcomes)), dpi=110, facecolor=_BACKGROUND, layout="constrained")
+    figure = Figure(
+        (12, 6.9 * len(outcomes)), dpi=130, facecolor=_BACKGROUND, layout=ConstrainedLayoutEngine(h_pad=0.07)
+    )
     for block, outcome in zip(figure.subfigures(len(outcomes), squeeze=False).flat, outcomes, strict=True):
         _draw_loop(block, outcome)
     figure.savefig(path, format="png", metadata={"Software": software})
@@ -29,7 +32,7 @@ def _draw_loop(block: SubFigure, outcome: Outcome) -> None:
     above, below = block.subplots(2, 4)
     truth, method = outcome.truth, outcome.experiment.method.upper()
     white = float(np.percentile(truth, 99.8))
-    unit = "lines" if outcome.plan.lines else "spokes"
+    unit = outcome.unit
     _show(above[0], truth, "Truth", "gray", white)
     _draw_plan(below[0], outcome, f"Plan: {len(outcome.plan)} {unit}, after {outcome.scout_readouts} scouts")
     columns = (

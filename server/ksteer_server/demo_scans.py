@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from ksteer_gadgets.algorithms.metrics import relative_error
 from ksteer_gadgets.chain import run_chain
 from ksteer_gadgets.errors import KsteerError
 from ksteer_gadgets.mrd.hdf5_writer import Hdf5Writer
@@ -43,20 +44,34 @@ class Outcome:
     planned: np.ndarray
     fixed: np.ndarray
 
+    @property
+    def unit(self) -> str:
+        return "lines" if self.plan.lines else "spokes"
+
+    def summary(self) -> str:
+        planned, zero_filled, fixed = (
+            relative_error(image, self.truth) for image in (self.planned, self.zero_filled, self.fixed)
+        )
+        return (
+            f"{self.scout_readouts} scout readouts, then {len(self.plan)} planned {self.unit}: "
+            f"error {planned:.1%} (zero-filled {zero_filled:.1%}; "
+            f"{len(self.fixed_plan)} fixed {self.unit} {fixed:.1%})"
+        )
+
 
 def experiments() -> list[Experiment]:
     """A real head slice, with fine structure added of which the server is told nothing."""
     head = head_slice(_PROTOCOL.shape)
     striped = Subject(head[None], Physics(stripes=0.2))
-    barred = Subject((head + 0.4 * grating(head.shape, 7, 35))[None], Physics())
+    barred = Subject((head + 0.7 * grating(head.shape, 7, 35))[None], Physics())
     return [
-        Experiment("cartesian", "Cartesian: a head slice with fine stripes", "pocs", striped, Loop(count=48)),
+        Experiment("cartesian", "Cartesian: a head slice with fine stripes", "pocs", striped, Loop(count=56)),
         Experiment(
             "radial",
             "Radial: a head slice with a grating",
             "focuss",
             barred,
-            Loop(sequence="radial-gre", count=48),
+            Loop(sequence="radial-gre", count=32),
         ),
     ]
 

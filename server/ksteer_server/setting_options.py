@@ -3,7 +3,6 @@
 import argparse
 from typing import Any
 
-from ksteer_gadgets.errors import KsteerError
 from ksteer_gadgets.settings import declared_settings
 
 
@@ -12,7 +11,7 @@ def add_setting_options(parser: argparse.ArgumentParser, title: str, owner: type
     group = parser.add_argument_group(title)
     for name, declared in declared_settings(owner).items():
         metavar = "|".join(declared.choices) or {bool: "yes|no", int: "N"}.get(declared.kind, "X")
-        described = declared.description + (
+        described = declared.description.removesuffix(".") + (
             "" if declared.optional else f" (default {declared.default_text})"
         )
         option = "--" + name.replace("_", "-")
@@ -25,13 +24,3 @@ def given_settings(args: argparse.Namespace, owner: type) -> dict[str, Any]:
     """The typed values of those options that the user gave."""
     declared = declared_settings(owner)
     return {name: declared[name].parse(value) for name, value in vars(args).items() if name in declared}
-
-
-def parse_assignments(assignments: list[str]) -> dict[str, object]:
-    settings: dict[str, object] = {}
-    for assignment in assignments:
-        name, equals, value = assignment.partition("=")
-        if not equals or not name.strip():
-            raise KsteerError(f"--set takes KEY=VALUE, not {assignment!r}")
-        settings[name.strip()] = value
-    return settings

@@ -48,14 +48,14 @@ class PlanAngles(Planner):
 
     spoke_count: int | None = setting(
         None,
-        "Spokes per frame; auto: a quarter of the matrix, or as many as a published rule picks",
+        "Spokes per frame; auto: a quarter of the matrix, or as many as a published rule picks.",
         minimum=1,
         maximum=_MOST_SPOKES,
     )
     angle_method: str = setting(
         "density",
         "density: more spokes where there is more power, without gaps; placidi: maxima on the rings, as "
-        "published; derivative: its variant; entropy: blind, step by step; uniform: fixed",
+        "published; derivative: its variant; entropy: blind, step by step; uniform: fixed.",
         choices=ANGLE_METHODS,
     )
 

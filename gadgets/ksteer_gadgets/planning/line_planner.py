@@ -38,36 +38,36 @@ class _Slice:
 class PlanLines(Planner):
     """Picks the lines to acquire from a scout, a reference, a known pattern or the frames so far."""
 
-    line_count: int | None = setting(None, "Lines per frame; auto: a quarter", minimum=1, maximum=4096)
+    line_count: int | None = setting(None, "Lines per frame; auto: a quarter.", minimum=1, maximum=4096)
     calibration_lines: int | None = setting(
-        None, "Central lines that every plan holds; auto: from the count", minimum=0, maximum=4096
+        None, "Central lines that every plan holds; auto: from the count.", minimum=0, maximum=4096
     )
     line_method: str = setting(
         "spread",
         "spread: peaks in full, the rest by density; eq12: Boiman's Eq. 12; anneal: annealing on Eq. 9 "
-        "from there; central and random: fixed patterns",
+        "from there; central and random: fixed patterns.",
         choices=LINE_METHODS,
     )
-    high_enhance: float = setting(1.0, "Extra weight λ on fine detail (Eq. 2)", minimum=0, maximum=1e4)
+    high_enhance: float = setting(1.0, "Extra weight λ on fine detail (Eq. 2).", minimum=0, maximum=1e4)
     covariance_reach: int = setting(
-        8, "Lines further apart than this count as uncorrelated (eq12, anneal)", minimum=0, maximum=4096
+        8, "Lines further apart than this count as uncorrelated (eq12, anneal).", minimum=0, maximum=4096
     )
     pattern_period_px: float | None = setting(
-        None, "Period of stripes known beforehand; the first plan then needs no scout", minimum=2
+        None, "Period of stripes known beforehand; the first plan then needs no scout.", minimum=2
     )
-    pattern_orientation_deg: float = setting(90.0, "Direction across those stripes, from +x towards +y")
+    pattern_orientation_deg: float = setting(90.0, "Direction across those stripes, from +x towards +y.")
     pattern_bandwidth: float = setting(
-        0.02, "Width of their spectral peak, in cycles per pixel", minimum=0, maximum=1
+        0.02, "Width of their spectral peak, in cycles per pixel.", minimum=0, maximum=1
     )
     t2star_ms: float | None = setting(
-        None, "Order the lines of an echo train for this T2*; auto: no decay", minimum=0.01
+        None, "Order the lines of an echo train for this T2*; auto: no decay.", minimum=0.01
     )
-    echo_spacing_ms: float = setting(1.0, "Time between the lines of that train", minimum=0.001)
-    anneal_steps: int = setting(1000, "Swaps that annealing tries", minimum=1, maximum=1e6)
+    echo_spacing_ms: float = setting(1.0, "Time between the lines of that train.", minimum=0.001)
+    anneal_steps: int = setting(1000, "Swaps that annealing tries.", minimum=1, maximum=1e6)
     anneal_deadline_ms: float = setting(
-        1000.0, "Annealing returns its best plan after this long", minimum=0, maximum=60000
+        1000.0, "Annealing returns its best plan after this long.", minimum=0, maximum=60000
     )
-    plan_seed: int = setting(0, "Seed for annealing and for random lines", minimum=0)
+    plan_seed: int = setting(0, "Seed for annealing and for random lines.", minimum=0)
 
     def start(self) -> None:
         super().start()

@@ -12,6 +12,7 @@ from ksteer_gadgets.chains import find_chain
 from ksteer_gadgets.errors import KsteerError
 from ksteer_gadgets.gadget import Scan
 from ksteer_gadgets.mrd import flags
+from ksteer_gadgets.mrd.arrays import trajectory_readouts
 from ksteer_gadgets.mrd.header import Encoding, Header, Space
 from ksteer_gadgets.mrd.header_xml import parse_header
 from ksteer_gadgets.mrd.messages import HeaderXml, Readout
@@ -98,4 +99,4 @@ def _spokes(plan: Plan, kspace: np.ndarray) -> list[Readout]:
     points = np.outer(np.exp(1j * np.array(plan.angles)), np.arange(samples) / samples - 0.5)
     trajectory = np.stack([points.real, points.imag], axis=-1)
     spokes = Nufft(trajectory, kspace.shape[1:]).forward(to_image(kspace))
-    return [Readout.from_array(spokes[:, n], trajectory[n]) for n in range(len(plan))]
+    return [readout.replace(flags=0) for readout in trajectory_readouts(spokes, trajectory)]

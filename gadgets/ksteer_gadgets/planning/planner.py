@@ -42,17 +42,17 @@ class Planner(Gadget):
 
     plan_reference: str = setting(
         "",
-        "Plan before any readout, from this fully sampled MRD scan or NIfTI, DICOM or .npy image",
+        "Plan before any readout, from this fully sampled MRD scan or NIfTI, DICOM or .npy image.",
         operator_only=True,
     )
     replan: str = setting(
         "follow",
         "Later frames: follow what the last ones showed, follow their change from a fully sampled first "
-        "frame (lines only), vary the first plan's positions, or hold that plan",
+        "frame (lines only), vary the first plan's positions, or hold that plan.",
         choices=("follow", "follow-change", "vary", "hold"),
     )
     plan_carrier: str = setting(
-        "none", "Also send each plan inside the MRD stream, in this form", choices=("none", *CARRIERS)
+        "none", "Also send each plan inside the MRD stream, in this form.", choices=("none", *CARRIERS)
     )
 
     reference: Any = None

@@ -8,7 +8,7 @@ from pathlib import Path
 from ksteer_gadgets.errors import KsteerError
 from ksteer_server.atomic import atomic_output
 
-HELP = "run closed-loop Cartesian and radial scans of a head slice, and draw the result"
+HELP = "Run closed-loop Cartesian and radial scans of a head slice, and draw the result."
 
 _MARK = "ksteer demo"
 _PICTURE = "comparison.png"
@@ -24,7 +24,6 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(args: argparse.Namespace) -> int:
     import h5py
 
-    from ksteer_gadgets.algorithms.metrics import relative_error
     from ksteer_server.demo_picture import draw
     from ksteer_server.demo_scans import experiments, run_experiment
     from ksteer_server.service import Server, ServerConfig
@@ -51,15 +50,7 @@ def run(args: argparse.Namespace) -> int:
             for path in paths:
                 with h5py.File(path, "r+") as file:
                     file.attrs["Software"] = _MARK
-            planned, zero_filled, fixed = (
-                relative_error(image, outcome.truth)
-                for image in (outcome.planned, outcome.zero_filled, outcome.fixed)
-            )
-            unit = "lines" if outcome.plan.lines else "spokes"
-            print(
-                f"  {outcome.scout_readouts} scout readouts, then {len(outcome.plan)} planned {unit}: error "
-                f"{planned:.1%} (zero-filled {zero_filled:.1%}; {len(outcome.fixed_plan)} fixed {unit} {fixed:.1%})"
-            )
+            print(f"  {outcome.summary()}")
         draw(outcomes, picture, _MARK)
     print(f"Open {args.out / _PICTURE}. The images (.h5) and the raw data (.mrd) are beside it.")
     return 0

@@ -7,7 +7,7 @@ from pathlib import Path
 
 from ksteer_gadgets.errors import KsteerError
 
-HELP = "make CURVE keys for a feedback link between machines"
+HELP = "Make CURVE keys for a feedback link between machines."
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:

@@ -10,13 +10,14 @@ from typing import TYPE_CHECKING, Any
 from ksteer_gadgets.errors import KsteerError
 from ksteer_sequences.protocol import ANGLE_SEQUENCES, LINE_SEQUENCES, Protocol
 from ksteer_server.atomic import atomic_output, refuse_existing
-from ksteer_server.setting_options import add_setting_options, given_settings, parse_assignments
+from ksteer_server.commands.options import add_force, add_settings
+from ksteer_server.setting_options import add_setting_options, given_settings
 
 if TYPE_CHECKING:
     from ksteer_gadgets.planning.plan import Plan
     from ksteer_gadgets.planning.reference import Reference
 
-HELP = "plan lines or angles from a reference or a scout, and write them as a Pulseq sequence"
+HELP = "Plan lines or angles from a reference or a scout, and write them as a Pulseq sequence."
 
 _SETTING_NAMES = {"lines": ("line_count", "line_method"), "angles": ("spoke_count", "angle_method")}
 
@@ -44,13 +45,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         help="lines: spread (default), eq12, anneal, central, random; "
         "angles: density (default), placidi, derivative, entropy, uniform",
     )
-    parser.add_argument(
-        "--set",
-        action="append",
-        default=[],
-        metavar="KEY=VALUE",
-        help="a setting of plan-lines or plan-angles",
-    )
+    add_settings(parser, "a setting of plan-lines or plan-angles")
     parser.add_argument("-o", "--output", type=Path, metavar="PLAN.json", help="default: print the plan")
     parser.add_argument(
         "--seq", type=Path, metavar="OUT.seq", help="also write a sequence that follows the plan"
@@ -61,7 +56,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--seq-version", choices=("1.4", "1.5"), default="1.4", help="Pulseq format (default 1.4)"
     )
-    parser.add_argument("--force", action="store_true", help="replace existing output files")
+    add_force(parser)
     add_setting_options(parser, "protocol (matrix and field of view default to the reference's)", Protocol)
 
 
@@ -118,7 +113,7 @@ def _plan(args: argparse.Namespace, given: dict[str, Any]) -> tuple["Plan", Prot
     from ksteer_gadgets.planning.plan import Plan
 
     chosen = zip(_SETTING_NAMES[args.kind], (args.count, args.method), strict=True)
-    settings = parse_assignments(args.set) | {name: value for name, value in chosen if value is not None}
+    settings = dict(args.set) | {name: value for name, value in chosen if value is not None}
     if args.from_plan:
         if settings:
             raise KsteerError("--from-plan takes the plan as it is, without --count, --method or --set")

@@ -3,8 +3,8 @@
 import argparse
 import sys
 from collections import Counter
-from collections.abc import Callable
-from contextlib import ExitStack
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -12,14 +12,15 @@ from ksteer_gadgets.errors import KsteerError
 from ksteer_sequences.protocol import Protocol
 from ksteer_sequences.scan_settings import Loop, Physics
 from ksteer_server.atomic import atomic_output
-from ksteer_server.setting_options import add_setting_options, given_settings, parse_assignments
+from ksteer_server.commands.options import add_force, add_settings
+from ksteer_server.setting_options import add_setting_options, given_settings
 
 if TYPE_CHECKING:
     from ksteer_sequences.scanner import ScanRecord
     from ksteer_sequences.server_link import Destination
     from ksteer_sequences.subject import Subject
 
-HELP = "run the virtual scanner against a server, following its plans"
+HELP = "Run the virtual scanner against a server, following its plans."
 
 # What a chain needs in order to have something to show, by a word in its name.
 _EXPERIMENTS: dict[str, dict[str, Any]] = {
@@ -43,7 +44,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "sequence); a dynamic chain brings frames and a changing object with it",
     )
     config.add_argument("--config", type=Path, metavar="CHAIN.xml", help="a Gadgetron chain to send as text")
-    parser.add_argument("--set", action="append", default=[], metavar="KEY=VALUE", help="a chain setting")
+    add_settings(parser)
     parser.add_argument(
         "--feedback",
         metavar="HOST:PORT",
@@ -56,9 +57,15 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "--object", default="head", help="head (default), shepp-logan, or a NIfTI, DICOM, .npy or MRD file"
     )
     parser.add_argument("--matrix", metavar="N", help="short for --rows N --columns N")
-    parser.add_argument("-o", "--output", type=Path, metavar="IMAGES.h5", help="save the images")
+    parser.add_argument(
+        "-o",
+        "--output",
+        type=Path,
+        metavar="IMAGES.h5",
+        help="save the images, in any format that replay writes",
+    )
     parser.add_argument("--raw", type=Path, metavar="RAW.h5", help="save the raw data, scout included")
-    parser.add_argument("--force", action="store_true", help="replace existing output files")
+    add_force(parser)
     add_setting_options(parser, "loop", Loop)
     add_setting_options(parser, "physics", Physics)
     add_setting_options(parser, "protocol (matrix and field of view default to an object file's)", Protocol)
@@ -80,7 +87,8 @@ def run(args: argparse.Namespace) -> int:
     scanner = VirtualScanner(subject, protocol, loop)
     images = 0
     with ExitStack() as stack:
-        save_image, save_raw = (_saver(stack, path, args.force) for path in (args.output, args.raw))
+        save_image = stack.enter_context(_saving(args.output, args.force, as_images=True))
+        save_raw = stack.enter_context(_saving(args.raw, args.force, as_images=False))
         save_image(scanner.header_xml)
 
         def on_received(message: Any) -> None:
@@ -137,7 +145,7 @@ def _destination(
 
     chain = args.chain or ("planned-focuss" if loop.plans_angles else "planned-pocs")
     config = ConfigText(decode(args.config.read_bytes())) if args.config else ConfigName(chain)
-    settings = implied | parse_assignments(args.set)
+    settings = implied | dict(args.set)
     feedback = args.feedback if args.feedback in (None, "none", *CARRIERS) else parse_address(args.feedback)
     if args.own_server:
         from ksteer_server.service import Server, ServerConfig
@@ -156,12 +164,21 @@ def _destination(
     )
 
 
-def _saver(stack: ExitStack, path: Path | None, overwrite: bool) -> Callable[[Any], None]:
-    if path is None:
-        return lambda _: None
+@contextmanager
+def _saving(path: Path | None, overwrite: bool, as_images: bool) -> Iterator[Callable[[Any], None]]:
     from ksteer_gadgets.mrd.hdf5_writer import Hdf5Writer
+    from ksteer_server.export.formats import exporter_for
 
-    return stack.enter_context(Hdf5Writer(stack.enter_context(atomic_output(path, overwrite)))).write
+    if path is None:
+        yield lambda _: None
+        return
+    exporter = exporter_for(path) if as_images else None
+    with atomic_output(path, overwrite) as partial:
+        store = partial.with_name(f"{partial.name}.h5") if exporter else partial
+        with Hdf5Writer(store) as writer:
+            yield writer.write
+        if exporter:
+            exporter(store, partial, lambda text: print(text, file=sys.stderr))
 
 
 def _report(record: "ScanRecord", images: int, expected_plans: bool) -> None:

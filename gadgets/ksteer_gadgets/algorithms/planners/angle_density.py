@@ -7,7 +7,7 @@ from ksteer_gadgets.algorithms.planners.ring_power import Ring, coil_power
 
 _BINS = 360
 _CENTRES_RAD = (np.arange(_BINS) + 0.5) * (np.pi / _BINS)
-_RADIUS_EXPONENT = 2
+_RADIUS_EXPONENT = 3.5
 _MEMORY = 0.5
 _SMOOTHING_DEG = 2.0
 _EXPONENT = 0.5

@@ -129,5 +129,7 @@ def _fixed_lines(rows: int, count: int, calibration: int, frame: int) -> np.ndar
     if not frame:
         return centre
     others = np.delete(np.arange(rows), centre)
-    exploring = spread_indexes(np.ones(len(others)), (count - calibration) // _EXPLORING_SHARE, frame_offset(frame))
+    exploring = spread_indexes(
+        np.ones(len(others)), (count - calibration) // _EXPLORING_SHARE, frame_offset(frame)
+    )
     return np.concatenate([centre, others[exploring]])

@@ -30,9 +30,9 @@ _MANY_COILS = _Spread(2.0, 0.75, 1.6)
 _ECHO_REACH = 8
 _PEAK_FOOT = 1.25
 """Power, over the trend, down to which a peak's flanks belong to it."""
-_LEAST_PEAK = 0.02
+_LEAST_PEAK = 0.2
 """Weighted power of a peak's line, over that of the plain lines which it would displace."""
-_MOST_FOR_PEAKS = 0.7
+_MOST_FOR_PEAKS = 0.6
 
 
 def spread_lines(
@@ -64,7 +64,9 @@ def spread_lines(
 
 def _twice_echo_row(power: np.ndarray) -> int:
     """A phase ramp across the object moves the echo off the central row, by half rows too."""
-    near = np.arange(max(len(power) // 2 - _ECHO_REACH, 0), min(len(power) // 2 + _ECHO_REACH + 1, len(power)))
+    near = np.arange(
+        max(len(power) // 2 - _ECHO_REACH, 0), min(len(power) // 2 + _ECHO_REACH + 1, len(power))
+    )
     return round(2 * (power[near] @ near) / power[near].sum())
 
 
@@ -75,7 +77,9 @@ def _sides(count: int, run: float, frame: int) -> np.ndarray:
     return (np.searchsorted(np.cumsum(lengths), steps + 0.5) + frame) % 2
 
 
-def _peak_excess(statistics: LineStatistics, weights: np.ndarray, distances: np.ndarray, count: int) -> np.ndarray:
+def _peak_excess(
+    statistics: LineStatistics, weights: np.ndarray, distances: np.ndarray, count: int
+) -> np.ndarray:
     """Weighted power above the spectrum's steady fall, on the lines of peaks that chance does not explain."""
     power = statistics.power
     folded = np.bincount(distances, power) / np.bincount(distances)

@@ -87,7 +87,9 @@ class LineStatistics:
         ratios = np.log(power / self.power[rows])
         # Padded with the median, or a surprise on the outermost line would pass for drift.
         margin = np.full(_TREND_LINES // 2, np.median(ratios))
-        drift = running_median(np.concatenate([margin, ratios, margin]), _TREND_LINES)[len(margin) : -len(margin)]
+        drift = running_median(np.concatenate([margin, ratios, margin]), _TREND_LINES)[
+            len(margin) : -len(margin)
+        ]
         expected = self.power * np.exp(np.interp(np.arange(len(self.power)), rows, drift))
         # A line that has grown probably has neighbours that have, so they are looked at next.
         surprise = np.zeros(len(expected))
