@@ -7,6 +7,9 @@ from collections.abc import Callable, Hashable
 
 import numpy as np
 
+# Enough for a rotating pattern to come round again, while one that never repeats soon stops adding memory.
+_MOST_ENTRIES = 16
+
 
 class ArrayCache:
     """Keeps the most recently used arrays, read-only, within a budget. Safe between threads."""
@@ -30,6 +33,6 @@ class ArrayCache:
             if key not in self._entries:
                 self._entries[key] = result
                 self._held_bytes += result.nbytes
-            while self._held_bytes > self._budget_bytes:
+            while self._held_bytes > self._budget_bytes or len(self._entries) > _MOST_ENTRIES:
                 self._held_bytes -= self._entries.popitem(last=False)[1].nbytes
         return result

@@ -9,7 +9,7 @@ _NODE_SPACING = 1.4
 
 
 class Blur:
-    """Each half blurs complex64 (..., y, x) by `width`, a share of the field of view. Neither keeps the scale."""
+    """Each half blurs (..., y, x) by `width`, a share of the field of view, and changes the scale."""
 
     def __init__(self, shape: tuple[int, ...], width: float) -> None:
         self._down, self._across = (_gaussians(size, width) for size in shape[-2:])

@@ -58,9 +58,9 @@ class SeriesEncoding:
         run_parallel(apply, self._batches)
         return results if self.phases is None else results * self.phases.conj()
 
-    def misfit(self, images: np.ndarray) -> float:
-        """The norm of the data's residual, taken back to the image."""
-        return float(np.linalg.norm(self.normal(images) - self.target))
+    def misfits(self, images: np.ndarray) -> np.ndarray:
+        """For each frame, the norm of the data's residual, taken back to the image."""
+        return np.linalg.norm(self.normal(images) - self.target, axis=(1, 2))
 
     def _encode(self, part: slice) -> list[tuple[int | slice, Toeplitz | MaskedFft]]:
         batches: list[tuple[int | slice, Toeplitz | MaskedFft]] = []

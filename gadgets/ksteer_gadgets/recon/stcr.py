@@ -55,7 +55,8 @@ class Stcr(Reconstruction):
     )
     stcr_series_over: str = setting(
         "auto",
-        "The counter that the series runs over; time is repetition and phase. Auto is time, or else set and contrast.",
+        "The counter that the series runs over; time is repetition and phase. "
+        "Auto is time, or else set and contrast.",
         choices=SERIES_COUNTERS,
     )
 

@@ -30,6 +30,8 @@ _THRESHOLD_PER_MISFIT = 0.2
 _LARGEST_WARM_MISFIT = 0.5
 _GRADIENT_THRESHOLD_FACTOR = 1.5
 _PUBLISHED_LAMBDA_FACTOR = 0.3
+_TOLERATED_LOSS = 0.02
+_STEP_RECOVERY = 1.02
 _PUBLISHED_ITERATIONS = 20
 _CG_ITERATIONS = 100
 
@@ -42,6 +44,7 @@ class FocussStream:
         if self._options.variant == "temporal":
             raise KsteerError("the temporal variant of FOCUSS needs a whole series: use focuss_series")
         self._layout: tuple | None = None
+        self._mixing, self._least_kept_share = np.ones((1, 1)), 0.0
 
     def reconstruct(
         self, frame: Measurement, *, noise_std: float | None = None, deadline_s: float | None = None
@@ -67,9 +70,11 @@ class FocussStream:
         return replace(outcome, image=resize_centred(self._previous, frame.shape).copy())
 
     def _start_series_if_new(self, frame: Measurement) -> None:
-        if frame.layout != self._layout:
+        """A series also starts anew when its signal moves into coils that were compressed away."""
+        if frame.layout != self._layout or _kept_share(frame, self._mixing) < self._least_kept_share:
             self._layout = frame.layout
             self._mixing = frame.principal_coils()
+            self._least_kept_share = _kept_share(frame, self._mixing) - _TOLERATED_LOSS
             self._grid_shape = needed_shape(frame.mixed(self._mixing))
             self._sensitivities = LocalSensitivities()
             self._previous: np.ndarray | None = None
@@ -100,7 +105,7 @@ class FocussStream:
                 start, tolerance, decay = warm, max(_WARM_TOLERANCE, unseen), _WARM_DECAY
                 first_share = min(first_share, _THRESHOLD_PER_MISFIT * misfit)
 
-        descent = Descent(normal, target, start, self._step)
+        descent = Descent(normal, target, start, min(_STEP_RECOVERY * self._step, FIRST_STEP))
         shrink = partial(
             shrink_details, exponent=options.exponent or continuation.EXPONENT, wavelets=wavelets
         )
@@ -135,6 +140,10 @@ def _back_project(frame: Measurement) -> np.ndarray:
         grid(frame.samples, frame.trajectory, frame.shape) if frame.mask is None else to_image(frame.kspace)
     )
     return coils[0] if len(coils) == 1 else root_sum_of_squares(coils)
+
+
+def _kept_share(frame: Measurement, mixing: np.ndarray) -> float:
+    return float(np.linalg.norm(frame.mixed(mixing).samples) / np.linalg.norm(frame.samples))
 
 
 def _fit_gain(image: np.ndarray, normal: Operator, target: np.ndarray) -> tuple[np.ndarray, float]:

@@ -16,7 +16,7 @@ from ksteer_gadgets.algorithms.stopping import Outcome, run_steps
 
 _TOLERANCE = 2e-3
 _FIRST_THRESHOLD = 0.06
-_DECAY = 0.82
+_DECAY = 0.8
 # Most components of a series hold nothing but noise, which calls for a higher threshold than one image.
 _NOISE_FACTOR = 1.5
 _STEPS_PER_BASIS = 4

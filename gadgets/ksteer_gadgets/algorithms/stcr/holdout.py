@@ -10,12 +10,12 @@ from ksteer_gadgets.algorithms.series_encoding import Series, SeriesEncoding
 from ksteer_gadgets.algorithms.stcr.options import StcrOptions
 from ksteer_gadgets.algorithms.stcr.solver import Solver
 
-_HELD_SHARE = 1 / 8
+_HELD_SHARE = 1 / 10
 _CENTRE_SHARE = 1 / 16
 _MOST_FRAMES = 12
 _STRIPS = 3
 _FEWEST_STRIP_COLUMNS = 4
-_COLUMN_SHARE = 1 / 8
+_COLUMN_SHARE = 1 / 4
 
 
 def held_out_ratio(
@@ -35,10 +35,12 @@ def held_out_ratio(
     kept, held = (SeriesEncoding(frames, maps, phases) for frames in zip(*halves, strict=True))
     training = None if training is None else training[run, :, columns]
     reordered, plain = (
-        held.misfit(Solver(replace(series, encoding=kept), options, deadline_s).solve(name, training).image)
+        held.misfits(Solver(replace(series, encoding=kept), options, deadline_s).solve(name, training).image)
         for name in (source, "none")
     )
-    return reordered / plain if plain else None
+    # Frames count alike, since a few lines of one bright frame would make a poor witness.
+    judged = (plain > 0) & (reordered > 0)
+    return float(np.exp(np.log(reordered[judged] / plain[judged]).mean())) if judged.any() else None
 
 
 def _has_whole_lines(frame: Measurement) -> bool:

@@ -13,7 +13,7 @@ from ksteer_gadgets.algorithms.stcr.order_estimates import fit_training
 from ksteer_gadgets.algorithms.stcr.solver import Solver
 from ksteer_gadgets.algorithms.stcr.variation import TotalVariation
 
-STRENGTHS = (0.25, 0.5, 1.0, 2.0, 4.0, 8.0, 16.0, 32.0, 64.0)
+STRENGTHS = (0.125, 0.25, 0.5, 1.0, 2.0, 4.0, 8.0)
 
 
 @dataclass(frozen=True)
@@ -38,7 +38,9 @@ def trace_l_curve(series: Series, options: StcrOptions, strengths: Sequence[floa
     points = []
     for strength in strengths:
         images = Solver(series, replace(options, strength=strength)).minimise(orders, start)
-        points.append((series.encoding.misfit(images), sum(TotalVariation(orders).norms(images))))
+        points.append(
+            (np.linalg.norm(series.encoding.misfits(images)), sum(TotalVariation(orders).norms(images)))
+        )
     return LCurve(np.array(strengths), *np.transpose(points) / (series.level or 1))
 
 

@@ -1,0 +1,159 @@
+"""`stcr` at R = 3 on real series, beside our own plain TV and BART's spatial and temporal TV."""
+
+import shutil
+import sys
+import tempfile
+import time
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cache
+from pathlib import Path
+
+import numpy as np
+from matplotlib.figure import Figure
+
+from benchmarks.support import DATA_DIR, OUTPUT_DIR, Cost, bart, print_table, read_cfl, write_cfl
+from ksteer_gadgets.algorithms.fourier import to_image, to_kspace
+from ksteer_gadgets.algorithms.metrics import relative_error
+from ksteer_gadgets.algorithms.stcr import stcr
+from ksteer_sequences.phantoms import smooth_phase
+
+SERIES = {"cine": "dyn_cine_rat.npz", "diffusion": "dti_brain_prisma_20dir.npz"}
+ESTIMATED_ORDERS = ("none", "low-rank", "centre", "earlier-pass")
+BART_WEIGHTS: dict[str, tuple[float, float]] = {"cine": (0.0015, 0.004), "diffusion": (0.006, 0.03)}
+"""Spatial and temporal weights with the least error, as `--search` finds them."""
+
+
+@dataclass
+class Case:
+    """One coil; every array is (frame, y, x)."""
+
+    name: str
+    truth: np.ndarray
+    mask: np.ndarray
+    kspace: np.ndarray
+
+
+def random_lines(shape: tuple[int, ...], acceleration: float, seed: int = 0) -> np.ndarray:
+    """A mask (frame, y, x) as in Adluru's paper: the central lines always, others at random in each frame."""
+    frame_count, height, _ = shape
+    rng = np.random.default_rng(seed)
+    distances = np.abs(np.arange(height) - height // 2 + 0.25)
+    count = round(height / acceleration)
+    central, outer = np.split(np.argsort(distances), [min(18, round(height / 8), count - 1)])
+    odds = 1 / distances[outer]
+    mask = np.zeros(shape, bool)
+    for frame in range(frame_count):
+        mask[frame, central] = True
+        mask[frame, rng.choice(outer, count - len(central), replace=False, p=odds / odds.sum())] = True
+    return mask
+
+
+def undersample(name: str, magnitudes: np.ndarray, acceleration: float = 3) -> Case:
+    truth = (magnitudes / magnitudes.max() * smooth_phase(magnitudes.shape[1:])).astype(np.complex64)
+    mask = random_lines(truth.shape, acceleration)
+    return Case(name, truth, mask, (to_kspace(truth) * mask).astype(np.complex64))
+
+
+def cases() -> Iterator[Case]:
+    """The public series that are present."""
+    for name, file in SERIES.items():
+        if (path := DATA_DIR / "arrays" / file).exists():
+            yield undersample(name, np.load(path)["images"])
+
+
+def run_bart(folder: Path, case: Case, weights: tuple[float, float] | None = None) -> tuple[np.ndarray, Cost]:
+    """`bart pics` with spatial and temporal TV, by default at its best weights for this case."""
+    spatial, temporal = weights or BART_WEIGHTS[case.name]
+    frame_count, height, width = case.kspace.shape
+    write_cfl(folder / "kspace", case.kspace.T.reshape(width, height, *[1] * 8, frame_count))
+    write_cfl(folder / "maps", np.ones((width, height)))
+    cost = bart(folder, f"pics -S -i 100 -R T:3:0:{spatial} -R T:1024:0:{temporal} kspace maps images")
+    return read_cfl(folder / "images").T, cost
+
+
+def search_bart_weights(folder: Path, case: Case) -> tuple[float, float]:
+    """Halve and double each weight in turn, for as long as the error falls."""
+
+    @cache
+    def error(weights: tuple[float, float]) -> float:
+        return relative_error(run_bart(folder, case, weights)[0], case.truth)
+
+    best, previous = BART_WEIGHTS[case.name], None
+    while best != previous:
+        (spatial, temporal), previous = best, best
+        nearby = [(spatial * factor, temporal) for factor in (0.5, 2)]
+        best = min([best, *nearby, *((spatial, temporal * factor) for factor in (0.5, 2))], key=error)
+    return best
+
+
+def timed_default(case: Case) -> tuple[np.ndarray, float]:
+    """The default reconstruction, and its least time in three warm runs."""
+    images, times_s = stcr(case.kspace, case.mask), []
+    for _ in range(3):
+        started_s = time.perf_counter()
+        stcr(case.kspace, case.mask)
+        times_s.append(time.perf_counter() - started_s)
+    return images, min(times_s)
+
+
+def save_picture(case: Case, series: dict[str, np.ndarray]) -> None:
+    figure = Figure(figsize=(2.6 * len(series), 2.9), layout="constrained")
+    frame = len(case.truth) // 2
+    for axes, (name, images) in zip(figure.subplots(1, len(series)), series.items(), strict=True):
+        axes.imshow(
+            np.abs(images[frame]), cmap="gray", vmin=0, vmax=np.quantile(np.abs(case.truth[frame]), 0.995)
+        )
+        axes.set_title(f"{name}: {relative_error(images, case.truth):.3f}")
+        axes.set_axis_off()
+    OUTPUT_DIR.mkdir(exist_ok=True)
+    figure.savefig(OUTPUT_DIR / f"stcr_{case.name}.png")
+
+
+def main(search: bool = False) -> None:
+    present = list(cases())
+    if not present:
+        print("\nSkipped stcr quality: the public series are absent (set KSTEER_DATA).")
+        return
+    peer_rows, order_rows = [], []
+    for case in present:
+        default, default_s = timed_default(case)
+        by_orders = {source: stcr(case.kspace, case.mask, orders=source) for source in ESTIMATED_ORDERS}
+        by_orders["truth"] = stcr(case.kspace, case.mask, orders="training", training=case.truth)
+        error, plain = (relative_error(images, case.truth) for images in (default, by_orders["none"]))
+        errors = [relative_error(images, case.truth) for images in by_orders.values()]
+        order_rows.append([case.name, error, error / plain, *errors])
+        shown = {"truth": case.truth, "zero-filled": to_image(case.kspace), "plain TV": by_orders["none"]}
+        if shutil.which("bart"):
+            with tempfile.TemporaryDirectory() as folder:
+                weights = search_bart_weights(Path(folder), case) if search else BART_WEIGHTS[case.name]
+                shown["BART"], cost = run_bart(Path(folder), case, weights)
+            peer_error = relative_error(shown["BART"], case.truth)
+            peer_rows.append(
+                [case.name, error, peer_error, weights, default_s, cost.seconds, cost.seconds / default_s]
+            )
+        save_picture(case, shown | {"stcr": default})
+
+    columns = ["Series", "Default", "Default / plain", "Plain TV", "Low-rank", "Centre lines", "Earlier pass"]
+    print_table(
+        "stcr at R = 3: error by source of the orders", [*columns, "Truth (no scanner has it)"], order_rows
+    )
+    if peer_rows:
+        columns = [
+            "Series",
+            "Error",
+            "BART's error",
+            "BART's weights",
+            "Time (s)",
+            "BART (s)",
+            "Times faster",
+        ]
+        print_table(
+            "stcr, as a function call, beside bart pics with spatial and temporal TV", columns, peer_rows
+        )
+    else:
+        print("\nSkipped the comparison with BART: it is not installed.")
+
+
+if __name__ == "__main__":
+    main(search="--search" in sys.argv)
