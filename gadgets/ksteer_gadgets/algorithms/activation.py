@@ -13,6 +13,7 @@ from ksteer_gadgets.algorithms.pocs.calibration import FEWEST_LINES, Calibration
 from ksteer_gadgets.algorithms.pocs.coil_data import CoilData
 from ksteer_gadgets.algorithms.pocs.momentum import Iterated, iterate, noise_threshold
 from ksteer_gadgets.algorithms.pocs.projections import project_real, project_support
+from ksteer_gadgets.algorithms.pocs.texture import find_texture
 from ksteer_gadgets.algorithms.running_regression import RunningRegression
 from ksteer_gadgets.algorithms.scan_statistics import (
     blurred_images,
@@ -92,7 +93,7 @@ class StateDifference:
         self._first = np.zeros_like(kspace)
         self._sums = np.zeros((2, *kspace.shape), np.complex64)
         self._counts = np.zeros((2, *mask.shape), np.float32)
-        self._regression = RunningRegression(np.count_nonzero(self._support), _ROUNDING)
+        self._regression = RunningRegression(int(self._support.sum()), _ROUNDING)
 
     def add(self, kspace: np.ndarray, mask: np.ndarray, response: float, is_active: bool) -> None:
         if kspace.shape != self._first.shape:
@@ -128,9 +129,9 @@ class StateDifference:
 
         result = Iterated(project(np.zeros(mask.shape, np.complex64)))
         if not mask.all():
-            result = iterate(
-                project, result.estimate, strength * noise_threshold(noise_std), deadline_s=deadline_s
-            )
+            threshold = strength * noise_threshold(noise_std)
+            texture = find_texture(kspace / scale, mask, self._maps[0])
+            result = iterate(project, result.estimate, threshold, texture=texture, deadline_s=deadline_s)
         image = data.combine(data.coil_images(result.estimate, noise_std)).real * self._support
         return result._replace(estimate=image * (scale * self._scale))
 

@@ -9,6 +9,7 @@ from ksteer_gadgets.algorithms.activation import StateDifference, active_states
 from ksteer_gadgets.errors import KsteerError
 from ksteer_gadgets.frames import CartesianFrame, FrameImage, SeriesKey
 from ksteer_gadgets.recon.base import Reconstruction
+from ksteer_gadgets.recon.line_method import cut_note
 from ksteer_gadgets.settings import setting
 
 _USUAL_BLOCK_FRAMES = 10
@@ -22,7 +23,7 @@ class _Series:
 
 
 class FmriDifference(Reconstruction):
-    """Gives, for each frame, the difference so far, the correlation, and the significant part of the first."""
+    """Gives three images for each frame: the difference so far, the correlation, and the activation."""
 
     method = "fmri"
     consumes = (CartesianFrame,)
@@ -105,7 +106,7 @@ class FmriDifference(Reconstruction):
         correlation, active, p_value = series.analysis.statistics(self.significance)
         info.meta = info.meta | {"ActivePixels": str(np.count_nonzero(active)), "PValue": f"{p_value:.3g}"}
         if cut_short:
-            info.meta["IterationsCut"] = str(iterations)
+            info.meta["IterationsCut"] = cut_note(iterations)
         for kind, pixels in (
             ("", difference),
             ("correlation", correlation),

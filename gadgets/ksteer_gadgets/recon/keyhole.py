@@ -28,7 +28,7 @@ class Keyhole(CoilCombining):
             self._references[frame.info.series] = reference = frame
         elif frame.kspace.shape != reference.kspace.shape:
             raise KsteerError(
-                f"a frame's (coil, y, x) is {frame.kspace.shape}, and its reference's {reference.kspace.shape}"
+                f"a frame's (coil, y, x) is {frame.kspace.shape}, its reference's {reference.kspace.shape}"
             )
         if (reference.mask & ~frame.mask).any():
             yield self.image(frame, self.complete(frame, reference))

@@ -9,6 +9,10 @@ from ksteer_gadgets.recon.base import Reconstruction
 from ksteer_gadgets.settings import setting
 
 
+def cut_note(iterations: int) -> str:
+    return f"stopped at the deadline after {iterations} iterations"
+
+
 class CoilCombining(Reconstruction):
     """Makes images from coil images. The phase is that of the slice's strongest virtual coil."""
 
@@ -28,7 +32,7 @@ class CoilCombining(Reconstruction):
     def report_iterations(info: FrameInfo, solution: Solution) -> None:
         info.meta["Iterations"] = str(solution.iterations)
         if solution.cut_short:
-            info.meta["IterationsCut"] = str(solution.iterations)
+            info.meta["IterationsCut"] = cut_note(solution.iterations)
 
 
 class LineMethod(CoilCombining):

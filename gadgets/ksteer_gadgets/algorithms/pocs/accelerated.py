@@ -6,6 +6,7 @@ from ksteer_gadgets.algorithms.fourier import to_image
 from ksteer_gadgets.algorithms.pocs.coil_data import CoilData
 from ksteer_gadgets.algorithms.pocs.momentum import FIRST_THRESHOLD, Iterated, iterate, noise_threshold
 from ksteer_gadgets.algorithms.pocs.problem import Problem, Solution
+from ksteer_gadgets.algorithms.pocs.texture import find_texture
 
 _LEAST_DECAY = 0.1
 """Undoing a deeper decay would add more noise than detail."""
@@ -50,6 +51,7 @@ def solve_accelerated(
             strength * noise_threshold(noise),
             first_threshold=threshold,
             levels=2 if is_determined else 3,
+            texture=find_texture(problem.kspace / scale, problem.mask, problem.maps[0]),
             iterations=iterations,
             deadline_s=deadline_s,
         )

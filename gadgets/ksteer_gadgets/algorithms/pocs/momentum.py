@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ksteer_gadgets.algorithms.pocs.shrinkage import HaarShrinkage
+from ksteer_gadgets.algorithms.pocs.texture import Texture
 
 # Thresholds are in units of the object's brightness.
 FIRST_THRESHOLD = 0.05
@@ -43,12 +44,13 @@ def iterate(
     *,
     first_threshold: float = FIRST_THRESHOLD,
     levels: int = 3,
+    texture: Texture | None = None,
     iterations: int | None = None,
     deadline_s: float | None = None,
 ) -> Iterated:
     """Iterate on a complex64 image of brightness near 1 until it settles, or `iterations` times.
 
-    `project` returns a new array.
+    `project` returns a new array. What `texture` picks out of an image passes by the shrinkage.
     """
     shrink = HaarShrinkage(estimate.shape, levels)
     ahead, threshold = estimate, max(first_threshold, last_threshold)
@@ -61,7 +63,12 @@ def iterate(
         if (count - 1) % _GAIN_INTERVAL == 0:
             thresholds = (threshold, threshold * _realness(projected) ** 0.5)
             may_stop = threshold <= last_threshold and iterations is None
+        pattern = None if texture is None else texture(projected)
+        if pattern is not None:
+            projected.real[: len(pattern)] -= pattern
         previous, estimate = estimate, shrink(projected, thresholds)
+        if pattern is not None:
+            estimate.real[: len(pattern)] += pattern
 
         ahead = estimate - previous
         change = _rms(ahead)
