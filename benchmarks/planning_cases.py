@@ -7,9 +7,16 @@ import numpy as np
 
 from benchmarks.support import DATA_DIR
 from ksteer_gadgets.algorithms.fourier import root_sum_of_squares, to_image, to_kspace
+from ksteer_gadgets.algorithms.line_covariance import line_frequencies
 from ksteer_gadgets.algorithms.nufft import Nufft
+from ksteer_gadgets.algorithms.planners.ring_power import PUBLISHED_RADII, nyquist_samples
 from ksteer_gadgets.chain import run_chain
+from ksteer_gadgets.mrd import flags
 from ksteer_gadgets.mrd.arrays import line_readouts, plain_header, trajectory_readouts
+from ksteer_gadgets.mrd.header_xml import header_to_xml
+from ksteer_gadgets.mrd.messages import HeaderXml, Readout
+from ksteer_gadgets.planning.offline import plan_from_reference, plan_from_scout
+from ksteer_gadgets.planning.plan import Plan
 from ksteer_gadgets.planning.reference import Reference
 from ksteer_sequences.phantoms import coil_sensitivities, head_slice, smooth_phase
 from ksteer_sequences.subject import grating, stripe_patch
@@ -84,10 +91,54 @@ def striped_case(coil_images: np.ndarray) -> Case:
     return make_case(coil_images, *patterns)
 
 
-def grating_case(coil_images: np.ndarray, anatomy: float = 1.0, angle_deg: float = GRATING_DEG) -> Case:
-    """Bars as bright as the brightest tissue, over the anatomy dimmed to `anatomy`."""
-    patterns = [grating(coil_images.shape[1:], GRATING_PERIOD_PX, angle_deg, phase) for phase in (0, 2)]
-    return make_case(anatomy * coil_images, *patterns)
+def grating_case(coil_images: np.ndarray) -> Case:
+    """Bars as bright as the brightest tissue, over the anatomy."""
+    patterns = [grating(coil_images.shape[1:], GRATING_PERIOD_PX, GRATING_DEG, phase) for phase in (0, 2)]
+    return make_case(coil_images, *patterns)
+
+
+def bare_grating_case() -> Case:
+    bars, shifted = (grating((256, 256), GRATING_PERIOD_PX, GRATING_DEG, phase) for phase in (0, 2))
+    reference = 0.6 * shifted + noise(bars.shape, REFERENCE_NOISE, 1)
+    return Case((bars * smooth_phase((256, 256)))[None], Reference(reference[None, None]), bars)
+
+
+def planned_lines(case: Case, count: int, method: str = "spread", seed: int = 0) -> Sequence[int]:
+    settings = {"line_count": count, "line_method": method, "plan_seed": seed, "anneal_deadline_ms": 60000}
+    return plan_from_reference("lines", case.reference, settings).lines or ()
+
+
+def planned_angles(case: Case, count: int, method: str = "density") -> Sequence[float]:
+    return (
+        plan_from_reference("angles", case.reference, {"spoke_count": count, "angle_method": method}).angles
+        or ()
+    )
+
+
+def _scouted(case: Case, kind: str, paths: list[np.ndarray], settings: dict[str, object]) -> Plan:
+    """From scout readouts along `paths`, given as kx + i ky."""
+    shape = case.coil_images.shape[1], case.coil_images.shape[2]
+    messages: list[object] = [HeaderXml(header_to_xml(plain_header(shape)))]
+    for number, path in enumerate(paths, 1):
+        trajectory = np.stack([path.real, path.imag], axis=-1)
+        samples = Nufft(trajectory, shape).forward(case.coil_images)
+        marks = flags.RT_FEEDBACK | flags.LAST_IN_SLICE * (number == len(paths))
+        messages.append(
+            Readout.from_array(samples + noise(samples.shape, NOISE, number), trajectory, flags=marks)
+        )
+    return plan_from_scout(kind, messages, settings, print)[0]
+
+
+def scouted_lines(case: Case, budget: int) -> Sequence[int]:
+    rows, columns = case.truth.shape
+    paths = [column / columns + 1j * line_frequencies(rows) for column in range(-4, 4)]
+    return _scouted(case, "lines", paths, {"line_count": budget - len(paths)}).lines or ()
+
+
+def scouted_angles(case: Case, budget: int) -> Sequence[float]:
+    counts = {radius: nyquist_samples(radius, max(case.truth.shape)) for radius in PUBLISHED_RADII}
+    paths = [radius / 2 * np.exp(2j * np.pi * np.arange(count) / count) for radius, count in counts.items()]
+    return _scouted(case, "angles", paths, {"spoke_count": budget - len(paths)}).angles or ()
 
 
 def stripe_correlation(image: np.ndarray, stripes: np.ndarray) -> float:

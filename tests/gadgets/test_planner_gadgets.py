@@ -163,9 +163,9 @@ def test_rings_steer_spokes_to_a_grating_and_later_frames_follow_it_as_it_turns(
         bench.plans[0], 120
     )
     for _ in range(4):
-        spokes = played(0.2 * HEAD + grating(SHAPE, 6, 120), build_sequence(bench.plans[-1], PROTOCOL))
+        spokes = played(0.2 * HEAD + grating(SHAPE, 6, 75), build_sequence(bench.plans[-1], PROTOCOL))
         assert len(bench.feed(spokes)) == 40
-    assert bench.plans[-1].frame == 4 and share_near(bench.plans[-1], 120) > 0.15 > share_near(
+    assert bench.plans[-1].frame == 4 and share_near(bench.plans[-1], 75) > 0.15 > share_near(
         bench.plans[-1], 30
     )
 
