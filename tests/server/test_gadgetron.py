@@ -117,6 +117,6 @@ def test_chain_xml_is_installed_for_every_chain_and_edits_are_kept(tmp_path):
         "line_count": "20",
     }
     stock = ElementTree.parse(tmp_path / "ksteer_pocs_connect_stock.xml").find("stream")
-    assert [node.tag for node in stock] == ["gadget", "gadget", "external", "gadget"]
+    assert [node.tag for node in stock] == ["gadget", "external", "gadget"]
     assert stock.find("external/connect").get("port") == "9123"
     assert "--force" in ksteer("gadgetron", tmp_path).text

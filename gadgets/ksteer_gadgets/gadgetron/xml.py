@@ -5,14 +5,27 @@ from xml.etree.ElementTree import Element, SubElement, indent, tostring
 
 from ksteer_gadgets.chains import chain_names, find_chain
 
-_NON_CARTESIAN = ("focuss", "planned-focuss", "plan-angles")
-_TAKES_EITHER = ("default", "direct", "stcr")
+_CARTESIAN_ONLY = ("pocs", "wiener", "keyhole", "lfgp", "fmri")
+_GADGETRON_FFT = (
+    "RemoveROOversamplingGadget",
+    "AcquisitionAccumulateTriggerGadget",
+    "BucketToBufferGadget",
+    "SimpleReconGadget",
+    "ImageArraySplitGadget",
+    "ExtractGadget",
+)
+_STOCK_PROPERTIES = {
+    "AcquisitionAccumulateTriggerGadget": {"trigger_dimension": "repetition", "sorting_dimension": "slice"},
+    "BucketToBufferGadget": {"split_slices": "true"},
+}
 
 
 def _named(parent: Element, tag: str, library: str, class_name: str) -> None:
     element = SubElement(parent, tag)
     SubElement(element, "dll").text = library
     SubElement(element, "classname").text = class_name
+    for name, value in _STOCK_PROPERTIES.get(class_name, {}).items():
+        SubElement(element, "property", name=name, value=value)
 
 
 def _external(
@@ -57,20 +70,12 @@ def chain_xml(chain: str, *, server: tuple[str, int] | None, stock: bool, settin
 
 
 def _stock_gadgets(chain: str) -> tuple[tuple[str, ...], tuple[str, ...]]:
-    """Gadgetron's gadgets before and after ksteer's."""
-    finish = ("ImageFinishGadget",)
-    if chain == "plan-lines":
-        fft = (
-            "RemoveROOversamplingGadget",
-            "AcquisitionAccumulateTriggerGadget",
-            "BucketToBufferGadget",
-            "SimpleReconGadget",
-        )
-        return ("NoiseAdjustGadget",), (*fft, "ImageArraySplitGadget", "ExtractGadget", *finish)
-    # Gadgetron's readout gadgets leave trajectories unchanged, which spoils spokes and scouts.
-    if chain in _NON_CARTESIAN + _TAKES_EITHER or find_chain(chain).has_planner:
-        return ("NoiseAdjustGadget",), finish
-    return ("NoiseAdjustGadget", "RemoveROOversamplingGadget"), finish
+    """Gadgetron's gadgets before and after ksteer's.
+
+    RemoveROOversamplingGadget leaves trajectories unchanged, which spoils spokes and scouts.
+    """
+    before = "RemoveROOversamplingGadget" if chain in _CARTESIAN_ONLY else "NoiseAdjustGadget"
+    return (before,), (*(_GADGETRON_FFT if chain == "plan-lines" else ()), "ImageFinishGadget")
 
 
 def all_chain_files(server: tuple[str, int], settings: Mapping[str, str]) -> dict[str, str]:

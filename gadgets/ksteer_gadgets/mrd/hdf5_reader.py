@@ -1,6 +1,7 @@
 """ISMRMRD HDF5 files, read in blocks and never opened for writing."""
 
 from collections.abc import Iterator
+from itertools import repeat
 from pathlib import Path
 from typing import Any
 
@@ -11,6 +12,7 @@ from ismrmrd import hdf5 as layouts
 
 from ksteer_gadgets.errors import KsteerError
 from ksteer_gadgets.limits import MEGABYTE, Limits
+from ksteer_gadgets.mrd import flags
 from ksteer_gadgets.mrd.header_xml import declare_averages
 from ksteer_gadgets.mrd.messages import NO_TRAJECTORY, HeaderXml, Image, Readout, Waveform
 from ksteer_gadgets.mrd.meta import parse_meta
@@ -18,6 +20,7 @@ from ksteer_gadgets.mrd.wire import check_readout_head
 
 _BLOCK_BYTES = 2 * MEGABYTE
 _MOST_BLOCK_ROWS = 1024
+_SIZE_FIELDS = ("active_channels", "number_of_samples", "trajectory_dimensions")
 
 
 def open_hdf5(path: Path, mode: str) -> h5py.File:
@@ -77,27 +80,37 @@ class Hdf5Reader:
         return xml
 
     def _readouts(self, table: h5py.Dataset) -> Iterator[Readout]:
+        # h5py's slicing would describe the record type to HDF5 anew for every block.
+        record_type, selection = h5py.h5t.py_create(table.dtype), table.id.get_space()
         start, block_rows, row_count = 0, 16, len(table)
         while start < row_count:
-            block = table[start : start + block_rows]
-            heads = _heads(block["head"], layouts.acquisition_header_dtype, AcquisitionHeader)
-            for head, trajectory, data in zip(heads, block["traj"], block["data"], strict=True):
-                check_readout_head(head, self._limits)
-                samples, dimensions = head.number_of_samples, head.trajectory_dimensions
-                if data.dtype != np.float32:
-                    data = data.astype(np.float32)
-                if data.size != 2 * head.active_channels * samples or trajectory.size < samples * dimensions:
-                    raise KsteerError(
-                        f"readout {start} of {self._path} does not have the size that it declares"
-                    )
-                yield Readout(
-                    head,
-                    np.ndarray((head.active_channels, samples), np.complex64, data),
-                    trajectory.reshape(samples, dimensions) if dimensions else NO_TRAJECTORY,
-                )
-                start += 1
+            block = np.empty(min(block_rows, row_count - start), table.dtype)
+            selection.select_hyperslab((start,), block.shape)
+            table.id.read(h5py.h5s.create_simple(block.shape), selection, block, record_type)
+            readouts = self._unpack(block)
+            start += len(block)
+            block_rows = min(_MOST_BLOCK_ROWS, 1 + _BLOCK_BYTES // max(readouts[-1].data.nbytes, 1))
             self.fraction_read = start / row_count
-            block_rows = min(_MOST_BLOCK_ROWS, 1 + _BLOCK_BYTES // max(data.nbytes, 1))
+            yield from readouts
+
+    def _unpack(self, block: np.ndarray) -> list[Readout]:
+        """Checks the block as a whole, since anything done per readout costs as much as HDF5's own work."""
+        records, samples, paths = block["head"], block["data"].tolist(), block["traj"].tolist()
+        heads = _heads(records, layouts.acquisition_header_dtype, AcquisitionHeader)
+        for suspect in (records["active_channels"].argmax(), (records["flags"] & flags.COMPRESSED).argmax()):
+            check_readout_head(heads[suspect], self._limits)
+        coils, lengths, columns = (records[name].astype(int) for name in _SIZE_FIELDS)
+        if (2 * coils * lengths).tolist() != list(map(len, samples)):
+            raise KsteerError(f"a readout of {self._path} does not have the size that it declares")
+        if samples[0].dtype != np.float32:
+            samples = [data.astype(np.float32) for data in samples]
+        shapes = zip(coils.tolist(), lengths.tolist(), strict=True)
+        arrays = map(np.ndarray, shapes, repeat(np.dtype(np.complex64)), samples)
+        trajectories = [
+            path.reshape(length, count) if count else NO_TRAJECTORY
+            for path, length, count in zip(paths, lengths.tolist(), columns.tolist(), strict=True)
+        ]
+        return list(map(Readout, heads, arrays, trajectories))
 
 
 def _copy_fields(source: np.ndarray, target: np.ndarray) -> None:
@@ -114,8 +127,7 @@ def _heads(records: np.ndarray, layout: np.dtype, structure: Any) -> list[Any]:
         packed = np.zeros(len(records), layout)
         _copy_fields(records, packed)
         records = packed
-    raw = records.view(f"V{layout.itemsize}").tobytes()
-    return [structure.from_buffer_copy(raw, offset) for offset in range(0, len(raw), layout.itemsize)]
+    return list(map(structure.from_buffer_copy, records.view(f"V{layout.itemsize}").tolist()))
 
 
 def _waveforms(table: h5py.Dataset) -> Iterator[Waveform]:
