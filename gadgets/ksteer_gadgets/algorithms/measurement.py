@@ -82,9 +82,16 @@ class Measurement:
         """
         if self.mask is not None:
             return np.ones(self.trajectory.shape[:-1], np.float32)
-        steps = np.diff(self.trajectory, axis=1) * np.array(self.shape[::-1], np.float32)
-        step_cells = np.median(np.hypot(steps[..., 0], steps[..., 1])[:, ::4]) if steps.size else 1
-        return density_weights(self.trajectory, self.shape).clip(0, np.float32(np.clip(step_cells, 0.25, 1)))
+        return density_weights(self.trajectory, self.shape).clip(0, np.float32(self.spacing_cells()))
+
+    def spacing_cells(self) -> float:
+        """The usual distance between a readout's samples, in Cartesian cells, held within 0.25 to 1."""
+        steps = (self.trajectory[:, 1::4] - self.trajectory[:, :-1:4]) * np.array(
+            self.shape[::-1], np.float32
+        )
+        return (
+            float(np.clip(np.median(np.hypot(steps[..., 0], steps[..., 1])), 0.25, 1)) if steps.size else 1.0
+        )
 
     def intensity(self) -> float:
         """Roughly the image's mean intensity: a divisor that keeps its powers within single precision."""

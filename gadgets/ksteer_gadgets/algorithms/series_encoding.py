@@ -9,6 +9,7 @@ from ksteer_gadgets.algorithms.blur import Blur, unit_phase
 from ksteer_gadgets.algorithms.encoding import Encoding, MaskedFft, bright_level, cartesian_maps
 from ksteer_gadgets.algorithms.field_of_view import needed_shape, on_larger_grid
 from ksteer_gadgets.algorithms.fourier import resize_centred
+from ksteer_gadgets.algorithms.joint_sensitivities import joint_sensitivities, needs_joint_estimate
 from ksteer_gadgets.algorithms.local_sensitivities import LocalSensitivities
 from ksteer_gadgets.algorithms.measurement import Measurement, pool
 from ksteer_gadgets.algorithms.parallel import run_parallel, split
@@ -117,7 +118,10 @@ class Series:
 def _shared_maps(pooled: Measurement) -> np.ndarray | None:
     if pooled.mask is not None:
         return cartesian_maps(pooled)
-    return LocalSensitivities().update(Encoding.of(pooled).coil_images)
+    encoding = Encoding.of(pooled)
+    if needs_joint_estimate(pooled):
+        return joint_sensitivities(encoding)
+    return LocalSensitivities().update(encoding.coil_images)
 
 
 def _frame_phases(images: np.ndarray) -> np.ndarray | None:

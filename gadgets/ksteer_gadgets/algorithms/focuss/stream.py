@@ -15,6 +15,7 @@ from ksteer_gadgets.algorithms.focuss.options import FocussOptions
 from ksteer_gadgets.algorithms.focuss.published import reweight_pixels
 from ksteer_gadgets.algorithms.fourier import resize_centred, root_sum_of_squares, to_image
 from ksteer_gadgets.algorithms.gridding import grid
+from ksteer_gadgets.algorithms.joint_sensitivities import joint_sensitivities, needs_joint_estimate
 from ksteer_gadgets.algorithms.local_sensitivities import LocalSensitivities
 from ksteer_gadgets.algorithms.measurement import Measurement
 from ksteer_gadgets.algorithms.reweighted_shrinkage import shrink_details
@@ -77,13 +78,19 @@ class FocussStream:
             self._least_kept_share = _kept_share(frame, self._mixing) - _TOLERATED_LOSS
             self._grid_shape = needed_shape(frame.mixed(self._mixing))
             self._sensitivities = LocalSensitivities()
+            self._joint_maps: np.ndarray | None = None
             self._previous: np.ndarray | None = None
             self._step = FIRST_STEP
 
     def _maps(self, frame: Measurement, encoding: Encoding) -> np.ndarray | None:
-        return (
-            self._sensitivities.update(encoding.coil_images) if frame.mask is None else cartesian_maps(frame)
-        )
+        if frame.mask is not None:
+            return cartesian_maps(frame)
+        if not needs_joint_estimate(frame):
+            return self._sensitivities.update(encoding.coil_images)
+        # This costs several frames' time, so the series keeps the result.
+        if self._joint_maps is None:
+            self._joint_maps = joint_sensitivities(encoding)
+        return self._joint_maps
 
     def _shrinkage_steps(self, frame: Measurement, noise_std: float, scale: float) -> Iterator[np.ndarray]:
         options, encoding = self._options, Encoding.of(frame)
