@@ -146,6 +146,8 @@ class PlanReceiver(PlanInbox):
         except (zmq.ZMQError, KsteerError) as error:
             self._context.destroy(linger=0)
             raise KsteerError(f"feedback link to {host}:{port}: {error}") from None
+        self._poller = zmq.Poller()
+        self._poller.register(self._socket, zmq.POLLIN)
         self._ask_again()
 
     def close(self) -> None:
@@ -154,20 +156,20 @@ class PlanReceiver(PlanInbox):
 
     def _send(self, *words: bytes) -> None:
         with contextlib.suppress(zmq.Again):
-            self._socket.send_multipart(words, zmq.DONTWAIT)
+            self._socket.send(b" ".join(words), zmq.DONTWAIT)
 
     def _ask_again(self) -> None:
         # After a reconnection the server no longer knows whose this socket is.
         self._send(link.SUBSCRIBE, self.scan.encode())
 
     def _receive(self, within_s: float) -> bool:
-        if not self._socket.poll(math.ceil(within_s * 1e3)):
+        if not self._poller.poll(math.ceil(within_s * 1e3)):
             return False
-        match self._socket.recv_multipart():
+        match self._socket.recv().split(b" ", 2):
             case [link.PLAN, receipt, text]:
                 with contextlib.suppress(KsteerError):  # An unreadable plan ends in a recorded fallback.
                     self._keep(Plan.from_json(text))
-                self._send(link.ACKNOWLEDGE, self.scan.encode(), receipt)
+                self._send(link.ACKNOWLEDGE, receipt, self.scan.encode())
         return True
 
 

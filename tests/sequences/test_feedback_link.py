@@ -136,7 +136,7 @@ def test_another_process_publishes_and_one_that_dies_halfway_does_no_harm():
     with PlanBroker() as broker, receiver(broker.port) as sequence:
         with socket.socket(socket.AF_UNIX) as dying:
             dying.connect(broker.worker_address.removeprefix("ipc://"))
-            dying.sendall(b'{"version":1,"li')
+            dying.sendall(b'a\t{"version":1,"li')
         subprocess.run([sys.executable, "-c", code, broker.worker_address], check=True)
         assert len(sequence.wait(Plan(lines=[0]), PATIENT_S)) == 60000
 
@@ -168,16 +168,10 @@ def test_messages_that_are_not_the_protocols_are_ignored():
         confused.linger = 0
         confused.connect(f"tcp://127.0.0.1:{broker.port}")
         broker.publish(Plan(lines=[1], scan="a"))
-        for words in (
-            [b""],
-            [b"ACK"],
-            [b"ACK", b"b", b"1"],
-            [b"SUBSCRIBE", b"\xff", b""],
-            [b"SUBSCRIBE", b"a"],
-        ):
-            confused.send_multipart(words)
+        for frames in ([b""], [b"ACK"], [b"ACK 1 b"], [b"SUBSCRIBE \xff", b"more"], [b"SUBSCRIBE a"]):
+            confused.send_multipart(frames)
         assert confused.poll(1000 * PATIENT_S)
-        word, _, text = confused.recv_multipart()
+        word, _, text = confused.recv().split(b" ", 2)
     assert (word, Plan.from_json(text).lines) == (b"PLAN", [1])
 
 

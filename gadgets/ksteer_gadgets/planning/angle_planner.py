@@ -1,5 +1,6 @@
 """The gadget that plans the angles of radial spokes."""
 
+import math
 from collections import defaultdict
 from dataclasses import dataclass, field
 from typing import Any
@@ -84,16 +85,17 @@ class PlanAngles(Planner):
     def take_scout(self, readout: Readout) -> None:
         if readout.trajectory.size and readout.trajectory.shape[1] > 1:
             kx, ky = readout.trajectory[:, 0], readout.trajectory[:, 1]
-            radii = 2 * np.hypot(kx, ky)
-            if 0 < radii.max() / 2 < radii.min() and radii.max() < 1.5:
+            radii = np.hypot(kx, ky)
+            smallest, largest = 2 * float(radii.min()), 2 * float(radii.max())
+            if 0 < largest / 2 < smallest and largest < 1.5:
                 power = coil_power(readout.data)
-                ring = measured_ring(float(radii.mean()), np.arctan2(ky, kx), power, self._matrix)
+                ring = measured_ring((smallest + largest) / 2, np.arctan2(ky, kx), power, self._matrix)
                 self._add_ring(self._slices[readout.head.idx.slice], ring)
                 return
         self.scan.warn("a scout was ignored: its trajectory must be a ring, in cycles per pixel")
 
     def _add_ring(self, state: _Slice, ring: Ring) -> None:
-        if len(state.rings) < _MOST_RINGS and np.isfinite(ring.power).all():
+        if len(state.rings) < _MOST_RINGS and math.isfinite(ring.power.sum()):
             state.rings.append(ring)
             state.profile.add_ring(ring)
 

@@ -3,7 +3,6 @@
 import contextlib
 import ipaddress
 import itertools
-import json
 import logging
 import socket
 import tempfile
@@ -27,6 +26,7 @@ MOST_PLANS_PER_SCAN = 1024
 MOST_BYTES = 16 << 20
 MOST_SUBSCRIBERS = 4096
 _PUBLISH_TIMEOUT_S = 1.0
+_MORE = int(zmq.SNDMORE)
 
 
 class PlanPublisher:
@@ -47,7 +47,7 @@ class PlanPublisher:
 
     def publish(self, plan: Plan) -> None:
         with self._lock:
-            self._socket.sendall(plan.to_json().encode() + b"\n")
+            self._socket.sendall(f"{plan.scan}\t{plan.to_json()}\n".encode())
 
     def close(self) -> None:
         self._socket.close()
@@ -218,11 +218,10 @@ class PlanBroker:
         publishers: dict[int, tuple[socket.socket, bytearray]] = {}
         while not self._stopping:
             ready = poller.poll(1000)
-            self._outbox.trim()
             for source, _ in ready:
                 try:
                     if source is self._router:
-                        self._hear(*self._router.recv_multipart())
+                        self._hear(*self._router.recv_multipart()[:2])
                     elif source is self._requests:
                         self._requests.send_multipart(self._gate.answer(self._requests.recv_multipart()))
                     elif source == self._workers.fileno():
@@ -236,6 +235,7 @@ class PlanBroker:
                     # Every scan of the server depends on this thread.
                     log.exception("feedback link")
                     time.sleep(0.01)
+            self._outbox.trim()
         for connection, _ in publishers.values():
             connection.close()
 
@@ -245,23 +245,28 @@ class PlanBroker:
             received = connection.recv(1 << 16)
         except ConnectionError:
             return False
-        *texts, pending[:] = bytes(pending + received).split(b"\n")
-        for text in texts:
+        *lines, pending[:] = bytes(pending + received).split(b"\n")
+        for scan, _, text in (line.partition(b"\t") for line in lines):
             # A plan without a scan id could reach another scan's sequence.
-            if scan := json.loads(text)["scan"].encode():
+            if scan:
                 receipt = self._outbox.add(scan, text)
                 if scan in self._subscribers:
-                    self._router.send_multipart([self._subscribers[scan], link.PLAN, receipt, text])
+                    self._send(self._subscribers[scan], receipt, text)
         return bool(received)
 
-    def _hear(self, peer: bytes, *words: bytes) -> None:
-        match words:
-            case (link.SUBSCRIBE, scan):
-                self._subscribers.pop(scan, None)
-                self._subscribers[scan] = peer
-                if len(self._subscribers) > MOST_SUBSCRIBERS:
-                    del self._subscribers[next(iter(self._subscribers))]
-                for receipt, text in self._outbox.of_scan(scan).items():
-                    self._router.send_multipart([peer, link.PLAN, receipt, text])
-            case (link.ACKNOWLEDGE, scan, receipt):
-                self._outbox.remove(scan, receipt)
+    def _hear(self, peer: bytes, message: bytes) -> None:
+        word, _, rest = message.partition(b" ")
+        if word == link.SUBSCRIBE:
+            self._subscribers.pop(rest, None)
+            self._subscribers[rest] = peer
+            if len(self._subscribers) > MOST_SUBSCRIBERS:
+                del self._subscribers[next(iter(self._subscribers))]
+            for receipt, text in self._outbox.of_scan(rest).items():
+                self._send(peer, receipt, text)
+        elif word == link.ACKNOWLEDGE:
+            receipt, _, scan = rest.partition(b" ")
+            self._outbox.remove(scan, receipt)
+
+    def _send(self, peer: bytes, receipt: bytes, text: bytes) -> None:
+        self._router.send(peer, _MORE)
+        self._router.send(b" ".join((link.PLAN, receipt, text)))

@@ -6,17 +6,14 @@ from typing import Any
 
 import numpy as np
 
-from ksteer_gadgets.algorithms.fourier import resize_centred, to_image, to_kspace
 from ksteer_gadgets.algorithms.planners.line_planning import LINE_METHODS, LineRequest, Pattern, plan_lines
 from ksteer_gadgets.algorithms.planners.line_statistics import LineStatistics
-from ksteer_gadgets.mrd import flags
 from ksteer_gadgets.mrd.messages import Readout
+from ksteer_gadgets.planning.line_scout import ScoutGrid, crosses_rows, forwards
 from ksteer_gadgets.planning.plan import Plan
 from ksteer_gadgets.planning.planner import Planner
 from ksteer_gadgets.settings import setting
 
-_ON_GRID = 0.51
-"""A scout's sample stands for a line within this many rows of it."""
 _EXPECTED_CHANGE = 0.01
 """Share of a line's power that is taken to change between frames, whatever has been seen so far."""
 
@@ -27,9 +24,9 @@ class _Slice:
     is_raw: bool = False
     """The statistics are in the units of this scan's samples, so that its noise level applies."""
     coils: int = 1
-    scout_columns: dict[int, np.ndarray] = field(default_factory=dict)
-    scout_lines: dict[int, np.ndarray] = field(default_factory=dict)
-    first_frame: dict[int, np.ndarray] = field(default_factory=dict)
+    scout: ScoutGrid | None = None
+    lines: dict[int, np.ndarray] = field(default_factory=dict)
+    """By row, of a scout of lines or of a first frame."""
     gathering: LineStatistics | None = None
     """Of a first frame that no scout came before."""
     frame_power: dict[int, float] = field(default_factory=dict)
@@ -110,31 +107,28 @@ class PlanLines(Planner):
         )
 
     def forget(self, slice_index: int) -> None:
-        self._slices[slice_index] = _Slice(LineStatistics.empty(self._rows, self._reach), is_raw=True)
+        grid = ScoutGrid((self._rows, self._columns), self.scan.header.encodings[0].encoded.matrix[2])
+        self._slices[slice_index] = _Slice(LineStatistics.empty(self._rows, self._reach), True, scout=grid)
 
     def take_scout(self, readout: Readout) -> None:
         state = self._slices[readout.head.idx.slice]
-        assert state.statistics is not None
+        assert state.statistics and state.scout
         state.coils = len(readout.data)
-        if _crosses_rows(readout):
-            column = self._on_rows(readout)
+        if not crosses_rows(readout):
+            if (row := self._row(readout)) is not None:
+                self._add_line(state.statistics, state.lines, row, readout)
+        elif (column := state.scout.column(readout)) is not None:
             state.statistics.add_columns(column)
-            kx = np.nan_to_num(readout.trajectory[0, 0]).clip(-1, 1)
-            state.scout_columns[round(kx * self._columns) + self._columns // 2] = column
-        elif (row := self._row(readout)) is not None:
-            self._add_line(state.statistics, state.scout_lines, row, readout)
-
-    def _on_rows(self, readout: Readout) -> np.ndarray:
-        """A readout along ky as (coil, y); zero on the rows that it does not reach."""
-        positions, data = readout.trajectory[:, 1] * self._rows + self._rows // 2, readout.data
-        if positions[0] > positions[-1]:
-            positions, data = positions[::-1], data[:, ::-1]
-        if not np.abs(positions).max() < 4 * self._rows:
+        else:
             self.scan.warn("a scout was ignored: its trajectory must be in cycles per pixel")
-            return np.zeros((len(data), self._rows), np.complex64)
-        rows = np.arange(self._rows)
-        nearest = np.rint(np.interp(rows, positions, np.arange(len(positions)))).astype(int)
-        return data[:, nearest] * (np.abs(positions[nearest] - rows) < _ON_GRID)
+
+    def keep_scout(self, readout: Readout, is_last: bool) -> None:
+        state = self._slices[readout.head.idx.slice]
+        assert state.scout
+        state.scout.keep(readout, self._row(readout))
+        if is_last:
+            self.scan.reference_kspace[readout.head.idx.slice] = state.scout.kspace
+            state.scout, state.lines = None, {}
 
     def _row(self, readout: Readout) -> int | None:
         row = readout.head.idx.kspace_encode_step_1 + self._row_offset
@@ -145,41 +139,28 @@ class PlanLines(Planner):
         statistics: LineStatistics, lines: dict[int, np.ndarray], row: int, readout: Readout
     ) -> None:
         if readout.data.shape == next(iter(lines.values()), readout.data).shape:
-            lines[row] = _forwards(readout)
+            lines[row] = forwards(readout)
             statistics.add_line(row, lines)
-
-    def share_reference(self, slice_index: int) -> None:
-        state = self._slices[slice_index]
-        kspace = np.zeros((state.coils, self._rows, self._columns), np.complex64)
-        oversampled = self.scan.header.encodings[0].encoded.matrix[2] or self._columns
-        for row, line in state.scout_lines.items():
-            if len(line) == state.coils:
-                profile = to_image(resize_centred(line, [oversampled]), [-1])
-                kspace[:, row] = to_kspace(resize_centred(profile, [self._columns]), [-1])
-        for index, column in state.scout_columns.items():
-            if 0 <= index < self._columns and len(column) == state.coils:
-                kspace[:, :, index] = column
-        if kspace.any() and np.isfinite(kspace).all():
-            self.scan.reference_kspace[slice_index] = kspace
-        state.scout_lines, state.scout_columns = {}, {}
 
     def begin_frame(self, slice_index: int) -> None:
         state = self._slices[slice_index]
         state.frame_power = {}
+        if state.scout:  # It never ended.
+            state.scout, state.lines = None, {}
         if state.statistics is None:
-            state.gathering, state.first_frame = LineStatistics.empty(self._rows, self._reach), {}
+            state.gathering, state.lines = LineStatistics.empty(self._rows, self._reach), {}
 
     def take_imaging(self, readout: Readout, plan: Plan | None) -> bool:
         state, row = self._slices[readout.head.idx.slice], self._row(readout)
-        if row is None or readout.head.idx.kspace_encode_step_2 or _crosses_rows(readout):
+        if row is None or readout.head.idx.kspace_encode_step_2 or crosses_rows(readout):
             return False
         state.coils = len(readout.data)
         if state.gathering is not None:
-            self._add_line(state.gathering, state.first_frame, row, readout)
+            self._add_line(state.gathering, state.lines, row, readout)
         power = float(np.vdot(readout.data, readout.data).real)
-        first = None if state.gathering else state.first_frame.get(row)
+        first = None if state.gathering else state.lines.get(row)
         if first is not None and first.shape == readout.data.shape:
-            change = _forwards(readout) - first
+            change = forwards(readout) - first
             power = float(np.vdot(change, change).real) + _EXPECTED_CHANGE * power
         state.frame_power[row] = power
         seen = state.frame_power.keys()
@@ -193,8 +174,8 @@ class PlanLines(Planner):
             return False
         if state.gathering is not None:
             state.statistics, state.gathering, state.is_raw = state.gathering, None, True
-            if self.replan != "follow-change" or len(state.first_frame) < self._rows:
-                state.first_frame = {}
+            if self.replan != "follow-change" or len(state.lines) < self._rows:
+                state.lines = {}
         elif state.statistics is not None and self.replan.startswith("follow"):
             rows = np.array(sorted(state.frame_power))
             power = np.array([state.frame_power[row] for row in rows.tolist()])
@@ -213,12 +194,3 @@ class PlanLines(Planner):
             frame=0 if self.replan == "hold" else frame,
         )
         return {"lines": lines, "matrix": self._rows, "method": self.line_method}
-
-
-def _forwards(readout: Readout) -> np.ndarray:
-    return readout.data[:, ::-1].copy() if readout.head.flags & flags.REVERSE else readout.data
-
-
-def _crosses_rows(readout: Readout) -> bool:
-    trajectory = readout.trajectory
-    return bool(trajectory.size and trajectory.shape[1] > 1 and trajectory[0, 1] != trajectory[-1, 1])

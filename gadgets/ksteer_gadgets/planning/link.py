@@ -5,12 +5,13 @@ from pathlib import Path
 
 from ksteer_gadgets.errors import KsteerError
 
+# Each message is one frame: these words and their arguments, with single spaces between them.
 SUBSCRIBE = b"SUBSCRIBE"
-"""Sequence to server: SUBSCRIBE, scan id."""
+"""Sequence to server: SUBSCRIBE scan-id."""
 PLAN = b"PLAN"
-"""Server to sequence: PLAN, receipt, plan JSON."""
+"""Server to sequence: PLAN receipt json."""
 ACKNOWLEDGE = b"ACK"
-"""Sequence to server: ACK, scan id, receipt."""
+"""Sequence to server: ACK receipt scan-id."""
 
 _PORT_ANNOUNCEMENT = re.compile(r"ksteer feedback port (\d{1,5})")
 

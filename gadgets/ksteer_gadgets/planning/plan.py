@@ -72,7 +72,7 @@ class Plan:
     def to_json(self) -> str:
         """One line of ASCII."""
         given = {name: value for name, value in vars(self).items() if value is not None}
-        return json.dumps({"version": VERSION, **given}, separators=(",", ":"))
+        return _ENCODER.encode({"version": VERSION, **given})
 
     @classmethod
     def from_json(cls, text: bytes | str) -> "Plan":
@@ -82,7 +82,7 @@ class Plan:
         try:
             if isinstance(text, bytes):
                 text = text.decode(json.detect_encoding(text))
-            content = json.loads(text.lstrip("\ufeff").rstrip("\0\x1a"), object_pairs_hook=_unique_keys)
+            content = _DECODER.decode(text.lstrip("\ufeff").rstrip("\0\x1a"))
         except (ValueError, RecursionError) as error:
             raise KsteerError(f"the plan is not valid JSON: {error}") from None
         if not isinstance(content, dict):
@@ -108,7 +108,13 @@ def _unique_keys(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
     return content
 
 
+_ENCODER = json.JSONEncoder(separators=(",", ":"))
+_DECODER = json.JSONDecoder(object_pairs_hook=_unique_keys)
+
+
 def _counter(name: str, value: Any) -> int:
+    if type(value) is int and 0 <= value <= _LARGEST_COUNTER:
+        return value
     try:
         number = int(value) if isinstance(value, float) and value.is_integer() else operator.index(value)
     except TypeError:
@@ -126,10 +132,9 @@ def _entries(name: str, values: Any) -> Sequence[Any]:
 
 
 def _lines(values: Any, matrix: int | None) -> list[int]:
-    lines = [
-        line if type(line) is int and 0 <= line <= _LARGEST_COUNTER else _counter("lines", line)
-        for line in _entries("lines", values)
-    ]
+    lines = list(_entries("lines", values))
+    if set(map(type, lines)) != {int} or min(lines) < 0 or max(lines) > _LARGEST_COUNTER:
+        lines = [_counter("lines", line) for line in lines]
     if len(set(lines)) < len(lines):
         repeated = next(line for line, after in itertools.pairwise(sorted(lines)) if line == after)
         raise KsteerError(f"plan lines: line {repeated} is listed twice")
@@ -142,6 +147,7 @@ def _angles(values: Any) -> list[float]:
     angles = _entries("angles", values)
     largest_rad = 2 * math.pi + 1e-5
     for angle in angles:
-        if not isinstance(angle, int | float) or isinstance(angle, bool) or not abs(angle) <= largest_rad:
+        is_number = isinstance(angle, float) or type(angle) is int
+        if not is_number or not -largest_rad <= angle <= largest_rad:
             raise KsteerError(f"plan angles: {_brief(angle)} is not in radians, from -2 pi to 2 pi")
-    return [float(angle) for angle in angles]
+    return list(map(float, angles))

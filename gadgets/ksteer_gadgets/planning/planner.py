@@ -92,7 +92,7 @@ class Planner(Gadget):
         if readout.head.flags & _LAST:
             progress.scouting = False
             self.publish(counters.slice, counters.repetition, announce=True)
-            self.share_reference(counters.slice)
+        self.keep_scout(readout, is_last=not progress.scouting)
 
     def _on_imaging(self, readout: Readout, progress: _Progress) -> None:
         counters, plan = readout.head.idx, progress.plan
@@ -168,8 +168,8 @@ class Planner(Gadget):
     def take_scout(self, readout: Readout) -> None:
         raise NotImplementedError
 
-    def share_reference(self, slice_index: int) -> None:
-        """Leave the scout for the reconstruction, now that the plan is out."""
+    def keep_scout(self, readout: Readout, is_last: bool) -> None:
+        """Leave the scout for the reconstruction. This comes after the plan, which must not wait."""
 
     def begin_frame(self, slice_index: int) -> None:
         raise NotImplementedError

@@ -3,14 +3,15 @@
 import numpy as np
 
 from ksteer_gadgets.algorithms.planners.placement import frame_offset, progressive_order, quantile_positions
-from ksteer_gadgets.algorithms.planners.ring_power import Ring, coil_power
+from ksteer_gadgets.algorithms.planners.ring_power import Ring, coil_power, periodic_interpolation
 
 _BINS = 360
 _CENTRES_RAD = (np.arange(_BINS) + 0.5) * (np.pi / _BINS)
 _RADIUS_EXPONENT = 3.5
 _MEMORY = 0.5
-_SMOOTHING_DEG = 2.0
-_EXPONENT = 0.5
+_SMOOTHING = np.exp(-0.5 * (np.arange(-14, 15) / 4) ** 2)
+"""A Gaussian of 2°."""
+_WRAPPED_BINS = (np.arange(_BINS + len(_SMOOTHING) - 1) - len(_SMOOTHING) // 2) % _BINS
 _LEVEL = 1.5
 """Directions below this multiple of the median energy count as alike, so anatomy gets near-uniform angles."""
 WIDEST_GAP = 2.0
@@ -43,7 +44,7 @@ def spoke_energy(spoke: np.ndarray, radii: np.ndarray) -> float:
 
 
 def _binned(angles_rad: np.ndarray, values: np.ndarray) -> np.ndarray:
-    return np.interp(_CENTRES_RAD, angles_rad, values, period=np.pi)
+    return periodic_interpolation(_CENTRES_RAD, angles_rad, values, np.pi)
 
 
 def default_spoke_count(matrix: int) -> int:
@@ -59,13 +60,10 @@ def spread_angles(profile: DirectionProfile, count: int, frame: int = 0) -> np.n
     """`count` angles from 0 up to π, in an order of which every prefix is usable."""
     if not profile:
         return uniform_angles(count, frame)
-    harmonics = 2 * np.arange(_BINS // 2 + 1)
-    window = np.exp(-0.5 * (harmonics * np.deg2rad(_SMOOTHING_DEG)) ** 2)
-    energy = np.fft.irfft(np.fft.rfft(profile.energy / profile.energy.max()) * window)
-    usual = max(np.partition(energy, _BINS // 2)[_BINS // 2], 1e-9)
-    density = np.maximum(energy / (_LEVEL * usual), 1) ** _EXPONENT
-    excess = density - 1
-    if excess.mean() > WIDEST_GAP - 1:
-        density = 1 + excess * ((WIDEST_GAP - 1) / excess.mean())
+    energy = np.convolve(profile.energy[_WRAPPED_BINS], _SMOOTHING, "valid")
+    usual = max(np.sort(energy)[_BINS // 2], 1e-9 * energy.max())
+    excess = np.sqrt(np.maximum(energy / (_LEVEL * usual), 1)) - 1
+    # The thinnest directions keep a density of 1, so capping the mean bounds the widest gap.
+    density = 1 + excess / max(1, excess.sum() / (_BINS * (WIDEST_GAP - 1)))
     positions = quantile_positions(density, count, (frame_offset(frame) - 0.5) % 1)
     return positions[progressive_order(count)] * (np.pi / _BINS)

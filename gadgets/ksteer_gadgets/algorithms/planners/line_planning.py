@@ -2,6 +2,7 @@
 
 import time
 from dataclasses import dataclass, replace
+from functools import lru_cache
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -17,6 +18,8 @@ from ksteer_gadgets.errors import KsteerError
 LINE_METHODS = ("spread", "eq12", "anneal", "central", "random")
 _EXPLORING_SHARE = 8
 """After frame 0, one in this many of the free lines goes where no method would put it."""
+
+_weights = lru_cache(maxsize=8)(high_enhance_weights)
 
 
 class Pattern(NamedTuple):
@@ -52,6 +55,11 @@ class LineRequest:
         selection.check_budget(rows, count, calibration)
         return cls(count=count, calibration=calibration, **others)
 
+    @property
+    def decay(self) -> np.ndarray:
+        """P: the share of its signal that the n-th line acquired keeps."""
+        return np.exp(-np.minimum(self.decay_per_line * np.arange(self.count), 30))
+
     def rehearsal(self) -> "LineRequest":
         """Runs the same code, briefly."""
         return replace(self, anneal_steps=1)
@@ -77,14 +85,13 @@ def plan_lines(
     selection.check_budget(rows, count, calibration)
     if request.pattern:
         statistics = _with_pattern(statistics, request.pattern)
-    weights = high_enhance_weights(rows, request.high_enhance)
+    weights = _weights(rows, request.high_enhance)
     noise = max(noise or statistics.power.min() / 2, 1e-12 * statistics.power.max())
-    decay = np.exp(-np.minimum(request.decay_per_line * np.arange(count), 30))
 
     def ordered(lines: np.ndarray) -> np.ndarray:
         if not request.decay_per_line:
             return np.sort(lines)
-        return selection.order_under_decay(lines, statistics, weights, noise, decay)
+        return selection.order_under_decay(lines, statistics, weights, noise, request.decay)
 
     if request.method == "central":
         return ordered(selection.central_lines(rows, count))
@@ -105,7 +112,7 @@ def plan_lines(
         statistics.matrix(),
         weights,
         lines,
-        noise / decay**2,
+        noise / request.decay**2,
         fixed=fixed,
         steps=request.anneal_steps,
         seed=request.seed,

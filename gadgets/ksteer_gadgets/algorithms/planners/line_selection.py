@@ -1,7 +1,10 @@
 """Which lines to acquire, and in what order, given the statistics of the lines."""
 
+from functools import lru_cache
+
 import numpy as np
 
+from ksteer_gadgets.algorithms.line_covariance import lag_taper
 from ksteer_gadgets.algorithms.planners.line_statistics import LineStatistics
 from ksteer_gadgets.errors import KsteerError
 
@@ -36,12 +39,21 @@ def best_lines(scores: np.ndarray, count: int, calibration: int) -> np.ndarray:
 
 def explained_energy(statistics: LineStatistics, weights: np.ndarray) -> np.ndarray:
     """b in Eq. 12: the diagonal of R W² R."""
-    squares = np.abs(statistics.tapered_band()) ** 2
-    energy = squares[0] * weights**2
-    for lag in range(1, len(squares)):
-        energy[:-lag] += squares[lag, :-lag] * weights[lag:] ** 2
-        energy[lag:] += squares[lag, :-lag] * weights[:-lag] ** 2
-    return energy
+    lags, rows = statistics.band.shape
+    taper, after = _band_neighbours(lags, rows)
+    squares = taper * (statistics.band.real**2 + statistics.band.imag**2)
+    # An entry of the band joins a line to a later one, and counts for both.
+    weighted = weights**2
+    return (squares * weighted[after]).sum(axis=0) + np.bincount(
+        after[1:].ravel(), (squares[1:] * weighted).ravel(), rows
+    )
+
+
+@lru_cache(maxsize=8)
+def _band_neighbours(lags: int, rows: int) -> tuple[np.ndarray, np.ndarray]:
+    """The squared taper by lag, and the later line of each entry; entries past the end are zero."""
+    lag = np.arange(lags)[:, None]
+    return lag_taper(lag, lags - 1) ** 2, np.minimum(np.arange(rows) + lag, rows - 1)
 
 
 def line_scores(statistics: LineStatistics, weights: np.ndarray, noise: float) -> np.ndarray:

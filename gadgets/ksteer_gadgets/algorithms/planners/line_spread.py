@@ -53,12 +53,13 @@ def spread_lines(
 
     # An object of smooth phase says the same on both sides of the echo, so each distance is taken once.
     upper = np.flatnonzero((rows > mirrors) & (mirrors >= 0) & ~taken & ~taken.take(mirrors, mode="clip"))
-    singles = min(count - np.count_nonzero(taken), len(upper))
+    singles = min(count - int(np.count_nonzero(taken)), len(upper))
     upper = upper[spread_indexes(wish[upper], singles, offset, spread.densest)]
     taken[np.where(_sides(singles, spread.run, frame), mirrors[upper], upper)] = True
 
-    others = np.flatnonzero(~taken)
-    taken[others[spread_indexes(wish[others], count - np.count_nonzero(taken), offset)]] = True
+    if left := count - int(np.count_nonzero(taken)):
+        others = np.flatnonzero(~taken)
+        taken[others[spread_indexes(wish[others], left, offset)]] = True
     return np.flatnonzero(taken)
 
 

@@ -27,14 +27,28 @@ def nyquist_samples(radius: float, matrix: int) -> int:
 
 def coil_power(samples: np.ndarray) -> np.ndarray:
     """|samples|² summed over the first axis, in double precision so that no data scale overflows."""
-    return np.square(np.abs(samples), dtype=np.float64).sum(axis=0)
+    sizes = np.abs(samples).astype(np.float64)
+    return np.einsum("c...,c...->...", sizes, sizes)
 
 
 def measured_ring(radius: float, angles_rad: np.ndarray, power: np.ndarray, matrix: int) -> Ring:
     """From power measured at any angles round the whole circle."""
     count = nyquist_samples(radius, matrix)
-    around = np.interp(np.arange(count) * (math.tau / count), angles_rad, power, period=math.tau)
-    return Ring(radius, around.reshape(2, -1).sum(axis=0))
+    around = periodic_interpolation(np.arange(count) * (math.tau / count), angles_rad, power, math.tau)
+    return Ring(radius, around[: count // 2] + around[count // 2 :])
+
+
+def periodic_interpolation(
+    at: np.ndarray, known_at: np.ndarray, values: np.ndarray, period: float
+) -> np.ndarray:
+    """`np.interp` with a period, for `at` from 0 up to it; several times faster on nearly ordered points."""
+    known_at = known_at - period * np.floor(known_at / period)
+    order = known_at.argsort(kind="stable")
+    order = np.concatenate([order[-1:], order, order[:1]])
+    known_at = known_at[order]
+    known_at[0] -= period
+    known_at[-1] += period
+    return np.interp(at, known_at, values[order])
 
 
 def image_rings(coil_images: np.ndarray, radii: Sequence[float] | None = None) -> list[Ring]:

@@ -1,0 +1,69 @@
+"""Puts scout readouts, along ky or along kx, onto the grid of the frames."""
+
+import numpy as np
+
+from ksteer_gadgets.algorithms.fourier import resize_centred, to_image, to_kspace
+from ksteer_gadgets.mrd import flags
+from ksteer_gadgets.mrd.messages import Readout
+
+_ON_GRID = 0.51
+"""A sample stands for a line within this many rows of it."""
+
+
+def crosses_rows(readout: Readout) -> bool:
+    """Whether it runs mainly along ky, or at least not along kx."""
+    trajectory = readout.trajectory
+    if not trajectory.size or trajectory.shape[1] < 2:
+        return False
+    (first_x, first_y), (last_x, last_y) = trajectory[0, :2].tolist(), trajectory[-1, :2].tolist()
+    return abs(last_y - first_y) > 0.05 * abs(last_x - first_x)
+
+
+def forwards(readout: Readout) -> np.ndarray:
+    return readout.data[:, ::-1].copy() if readout.head.flags & flags.REVERSE else readout.data
+
+
+class ScoutGrid:
+    """Zero-filled k-space of one slice's scout. `samples` is the length of an oversampled line."""
+
+    def __init__(self, shape: tuple[int, int], samples: int) -> None:
+        self.kspace: np.ndarray | None = None
+        self._rows, self._columns = shape
+        self._samples = samples or self._columns
+        self._path = b""
+        self._nearest: np.ndarray | None = None
+
+    def column(self, readout: Readout) -> np.ndarray | None:
+        """A readout along ky as (coil, y), zero on rows that it misses. None if ky is in other units."""
+        ky = readout.trajectory[:, 1]
+        if ky.tobytes() != self._path:
+            self._path, self._nearest = ky.tobytes(), None
+            if np.abs(ky).max() < 2:
+                order, rows = np.argsort(ky), np.arange(self._rows)
+                positions = ky * self._rows + self._rows // 2
+                self._nearest = order[
+                    np.rint(np.interp(rows, positions[order], np.arange(len(ky)))).astype(int)
+                ]
+                self._missed = rows[np.abs(positions[self._nearest] - rows) > _ON_GRID]
+        if self._nearest is None:
+            return None
+        column = readout.data.take(self._nearest, axis=1)
+        if len(self._missed):
+            column[:, self._missed] = 0
+        return column
+
+    def keep(self, readout: Readout, row: int | None) -> None:
+        if self.kspace is None:
+            # Column by column in memory, so that a column scout touches few pages.
+            self.kspace = np.zeros((self._columns, len(readout.data), self._rows), np.complex64).transpose(
+                1, 2, 0
+            )
+        if len(readout.data) != len(self.kspace) or not np.isfinite(readout.data).all():
+            return
+        if crosses_rows(readout):
+            index = np.rint(readout.trajectory[0, 0] * self._columns) + self._columns // 2
+            if 0 <= index < self._columns and (column := self.column(readout)) is not None:
+                self.kspace[:, :, int(index)] = column
+        elif row is not None:
+            profile = to_image(resize_centred(forwards(readout), [self._samples]), [-1])
+            self.kspace[:, row] = to_kspace(resize_centred(profile, [self._columns]), [-1])
