@@ -1,0 +1,1 @@
+"""Each paper's experiment, repeated with ksteer."""
