@@ -24,6 +24,7 @@ from ksteer_gadgets.algorithms.scan_statistics import (
 )
 from ksteer_gadgets.errors import KsteerError
 
+_LEAST_PRECISION = 0.15
 _ROUNDING = 1e-5
 """Of the object's brightness: no smaller variation counts as measured."""
 
@@ -114,7 +115,9 @@ class StateDifference:
 
     def difference(self, strength: float = 1.0, deadline_s: float | None = None) -> Iterated:
         """POCS on the difference of the states' means; float32 (y, x), zero until both have been seen."""
-        mask = self._counts.min(axis=0) > 0
+        # Where the lines vary, those that one state has seldom had would bring mostly noise.
+        precision = self._counts.prod(axis=0) / np.maximum(self._counts.sum(axis=0), 1)
+        mask = precision > _LEAST_PRECISION * precision.max()
         rest, active = self._sums / np.maximum(self._counts, 1)[:, None]
         kspace = (active - rest) * mask
         if not kspace.any():

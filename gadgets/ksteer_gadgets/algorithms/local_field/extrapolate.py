@@ -10,7 +10,7 @@ import numpy as np
 from ksteer_gadgets.algorithms.fourier import root_sum_of_squares, to_image
 from ksteer_gadgets.algorithms.local_field.fit import RegionFit, region_fit
 from ksteer_gadgets.algorithms.local_field.published import checked_pair, published_steps
-from ksteer_gadgets.algorithms.local_field.region import Region, find_region
+from ksteer_gadgets.algorithms.local_field.region import Region, find_region, is_too_short
 from ksteer_gadgets.algorithms.pocs.calibration import (
     FEWEST_LINES,
     Calibration,
@@ -27,7 +27,7 @@ _MOST_PUBLISHED_ITERATIONS = 10_000
 _ROUNDING = 1e-6
 """Of the reference's largest sample: a smaller change is an artefact of single precision."""
 _TRIAL_DAMPING = 1e-2
-_CONTRADICTION_SHARE = 0.02
+_CONTRADICTION_SHARE = 0.01
 _MARGIN_PX = 4
 _MAPS_ERROR = 1e-6
 """The damping that the error of estimated sensitivities calls for."""
@@ -53,7 +53,7 @@ def lfgp(
         kspace: The frame, centred, (coil, y, x) or (y, x).
         mask: What was acquired of it, (y, x) or (y,).
         reference: Fully sampled k-space of the same shape.
-        region: Found from the data if not given.
+        region: Found from the data if not given, and widened with a warning if the data contradicts it.
         noise_std: Of one complex sample; estimated from the data if not given.
         sharpen: Choose, of the changes that fit the data, one with few edges. Otherwise the
             result is the fixed point of the published iteration, damped against noise.
@@ -121,28 +121,37 @@ class ChangedFrame:
         noise = estimate_noise_std(change, mask) if noise_std is None else noise_std * 2**0.5
         self._noise_std = max(noise, rounding / mask.size**0.5) / float(self._scale)
 
-        self.region = region
+        self._given = region
+        self.region = self._choose_region(region, warn)
         """None if nothing has changed."""
-        if region is not None:
-            region.check_within(mask.shape)
-            if self._contradicts_region():
-                warn("the data contradicts the region: there is change outside it, shown as by keyhole")
-        elif fold_count(mask) > 1 and calibration_lines(mask) < FEWEST_LINES:
+
+    def _choose_region(self, given: Region | None, warn: Callable[[str], None]) -> Region | None:
+        if given is not None:
+            given.check_within(self.mask.shape)
+            if not self._contradicts(given):
+                return given
+            # Forcing outside change into the region would amplify it many times over.
+            warn("the data contradicts the region: there is change outside it")
+        elif fold_count(self.mask) > 1 and calibration_lines(self.mask) < FEWEST_LINES:
             warn("regularly spaced lines cannot tell the region of change from its ghosts; set the region")
-            self.region = Region(0, mask.shape[0], 0, mask.shape[1])
-        else:
-            self.region = find_region(self._change, mask, self._noise_std)
+            return Region(0, self.mask.shape[0], 0, self.mask.shape[1])
+        found = find_region(self._change, self.mask, self._noise_std)
+        return found.joined(given) if found and given else found or given
+
+    def _contradicts(self, region: Region) -> bool:
+        """Whether a fit of plausible size leaves more of the data unexplained than noise would."""
+        samples = len(self._change) * np.count_nonzero(self.mask)
+        noise_energy = self._noise_std**2 * samples * (1.5 + 5 / samples**0.5)
+        fit = region_fit(self._change, self.mask, region, self._noise_std)
+        unexplained = norm(fit.unexplained(fit.fixed_point(_TRIAL_DAMPING))) ** 2
+        if unexplained > noise_energy + _CONTRADICTION_SHARE * norm(self._change) ** 2:
+            return True
+        return is_too_short(region, self._change, self.mask, self._noise_std)
 
     @cached_property
     def _fit(self) -> RegionFit:
         assert self.region is not None
         return region_fit(self._change, self.mask, self.region, self._noise_std)
-
-    def _contradicts_region(self) -> bool:
-        samples = len(self._change) * np.count_nonzero(self.mask)
-        noise_energy = self._noise_std**2 * samples * (1.5 + 5 / samples**0.5)
-        unexplained = norm(self._fit.unexplained(self._fit.fixed_point(_TRIAL_DAMPING))) ** 2
-        return bool(unexplained > noise_energy + _CONTRADICTION_SHARE * norm(self._change) ** 2)
 
     def _coil_images(self, change: np.ndarray | None) -> np.ndarray:
         """The reference with a change in the region, holding the acquired samples exactly."""
@@ -185,7 +194,7 @@ class ChangedFrame:
     def published(
         self, start: str, iterations: int | None, tolerance: float | None, deadline_s: float | None = None
     ) -> Solution:
-        region = self.region or Region(0, 0, 0, 0)
+        region = self._given or self.region or Region(0, 0, 0, 0)
         inside = (slice(None), region.rows, region.columns)
         most = iterations or (_MOST_PUBLISHED_ITERATIONS if tolerance else PUBLISHED_ITERATIONS)
         steps = published_steps(self.kspace, self.mask, self.reference, region, start)

@@ -1,7 +1,9 @@
 """The region of change, and how it is found from the data."""
 
+import itertools
 import math
 import re
+from collections.abc import Callable
 from functools import cache
 from typing import NamedTuple
 
@@ -16,6 +18,7 @@ _FAINTEST_COLUMN = 1e-4
 """Of the strongest column's energy."""
 _FAINTEST_BLURRED = 0.03
 _LEAST_NOISE_SHARE = 1e-5
+_DECISIVE_COST, _LEAST_COST_PER_COLUMN = 5.0, 0.1
 _SEARCH_POINTS = 8
 _MARGIN_CELLS = 0.5
 """In units of the resolution that the lines give."""
@@ -56,6 +59,11 @@ class Region(NamedTuple):
     def columns(self) -> slice:
         return slice(self.x0, self.x1)
 
+    def joined(self, other: "Region") -> "Region":
+        return Region(
+            min(self.y0, other.y0), max(self.y1, other.y1), min(self.x0, other.x0), max(self.x1, other.x1)
+        )
+
     def check_within(self, shape: tuple[int, ...]) -> None:
         if not (0 <= self.y0 < self.y1 <= shape[0] and 0 <= self.x0 < self.x1 <= shape[1]):
             raise KsteerError(
@@ -91,22 +99,42 @@ def find_region(change: np.ndarray, mask: np.ndarray, noise_std: float) -> Regio
     if not len(columns):
         return None
     x0, x1 = max(int(columns[0]) - 1, 0), min(int(columns[-1]) + 2, mask.shape[1])
-    samples = np.moveaxis(profiles[:, :, columns], 1, 0).reshape(len(lines), -1).astype(np.complex128)
-    y0, y1 = _likeliest_rows(samples, line_encoding(lines, len(mask)), noise_std)
+    y0, y1 = _likeliest_rows(_interval_costs(profiles[:, :, columns], lines, len(mask), noise_std), len(mask))
     # A region too small does far more harm than one too large, and faint fringes do not show.
     margin = math.ceil(_MARGIN_CELLS * len(mask) / len(lines))
     return Region(max(y0 - margin, 0), min(y1 + margin, len(mask)), x0, x1)
 
 
-def _likeliest_rows(samples: np.ndarray, encoding: np.ndarray, noise_std: float) -> tuple[int, int]:
-    """The interval under which samples (line, any) are likeliest, if pixels in it change independently.
+def is_too_short(region: Region, change: np.ndarray, mask: np.ndarray, noise_std: float) -> bool:
+    """Whether a few more rows would make the change far likelier.
 
-    A wider interval spreads its probability thin, and a narrower one can explain them only as noise.
+    The lines do not resolve such rows: a fit without them leaves little unexplained, yet rings badly.
     """
-    line_count, rows = encoding.shape
-    covariance = samples @ samples.conj().T / samples.shape[1]
-    power = np.trace(covariance).real / line_count
-    noise = max(noise_std**2, _LEAST_NOISE_SHARE * power) * np.eye(line_count)
+    lines = acquired_lines(mask)
+    if lines is None:
+        return False
+    cost = _interval_costs(
+        to_image(change[:, lines], (-1,))[:, :, region.columns], lines, len(mask), noise_std
+    )
+    wider = min(
+        cost(max(region.y0 - above, 0), min(region.y1 + below, len(mask)))
+        for above, below in itertools.product((0, 1, math.ceil(len(mask) / len(lines))), repeat=2)
+    )
+    column_count = len(change) * (region.x1 - region.x0)
+    return cost(region.y0, region.y1) - wider > max(_DECISIVE_COST / column_count, _LEAST_COST_PER_COLUMN)
+
+
+def _interval_costs(
+    profiles: np.ndarray, lines: np.ndarray, rows: int, noise_std: float
+) -> Callable[[int, int], float]:
+    """The negative log-likelihood per column of (coil, line, x), if an interval's rows change at random.
+
+    A wider interval spreads its probability thin, and a narrower one can explain the data only as noise.
+    """
+    samples = np.moveaxis(profiles, 1, 0).reshape(len(lines), -1).astype(np.complex128)
+    covariance, encoding = samples @ samples.conj().T / samples.shape[1], line_encoding(lines, rows)
+    power = np.trace(covariance).real / len(lines)
+    noise = max(noise_std**2, _LEAST_NOISE_SHARE * power, 1e-30) * np.eye(len(lines))
 
     @cache
     def cost(start: int, end: int) -> float:
@@ -114,6 +142,11 @@ def _likeliest_rows(samples: np.ndarray, encoding: np.ndarray, noise_std: float)
         model = inside @ inside.conj().T * (power * rows / (end - start)) + noise
         return float(np.linalg.slogdet(model)[1] + np.trace(np.linalg.solve(model, covariance)).real)
 
+    return cost
+
+
+def _likeliest_rows(cost: Callable[[int, int], float], rows: int) -> tuple[int, int]:
+    """Search each end in turn, from coarse steps to fine."""
     start, end, step = 0, rows, max(rows // _SEARCH_POINTS, 1)
     starts, ends = range(0, rows, step), range(rows, 0, -step)
     while step:

@@ -15,7 +15,8 @@ SCANT_LINES = 8
 """Maps from a narrower block are worth estimating again from the reconstruction."""
 
 _KEPT_SIZE = 36
-_GHOST_HEIGHT = 0.5
+_FEWEST_REGULAR_GAPS = 4
+_REGULAR_SHARE = 0.75
 
 
 def calibration_lines(mask: np.ndarray) -> int:
@@ -25,13 +26,13 @@ def calibration_lines(mask: np.ndarray) -> int:
 
 
 def fold_count(mask: np.ndarray) -> int:
-    """How many copies of the object regular gaps between the lines lay over each other."""
-    rows = len(mask)
-    spread = np.abs(np.fft.fft(mask.any(axis=1), 4 * rows))
-    ghosts = (spread > _GHOST_HEIGHT * spread[0])[rows // 3 : -(rows // 3)]
-    # Peaks that join the central one are blur, not ghosts.
-    rises = int(np.count_nonzero(ghosts[1:] & ~ghosts[:-1]))
-    return 1 + (rises - int(ghosts[-1]) if len(ghosts) else 0)
+    """R, if every R-th line is what was acquired outside the centre; otherwise 1."""
+    gaps = np.diff(np.flatnonzero(mask.any(axis=1)))
+    gaps = gaps[gaps > 1]
+    if len(gaps) < _FEWEST_REGULAR_GAPS:
+        return 1
+    usual = int(np.bincount(gaps).argmax())
+    return usual if np.mean(gaps == usual) >= _REGULAR_SHARE else 1
 
 
 class Calibration:
