@@ -126,16 +126,21 @@ _BUILT_IN = {
 def _installed() -> dict[str, str]:
     from importlib.metadata import entry_points
 
-    return {point.name: point.value for point in entry_points(group=ENTRY_POINT_GROUP)}
+    return {point.name.lower(): point.value for point in entry_points(group=ENTRY_POINT_GROUP)}
 
 
 def chain_names() -> list[str]:
     return list(dict.fromkeys([*_BUILT_IN, *_installed()]))
 
 
+def chain_key(name: str) -> str:
+    """Clients name chains as Gadgetron does, with `.xml`."""
+    return name.strip().lower().removesuffix(".xml") or "default"
+
+
 def find_chain(name: str) -> ChainSpec:
     """Look a name up. It is only ever a key: never a module or a path."""
-    key = name.strip().removesuffix(".xml") or "default"
+    key = chain_key(name)
     if key in _BUILT_IN:
         return _BUILT_IN[key]
     if key in _installed():

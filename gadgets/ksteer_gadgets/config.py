@@ -12,7 +12,7 @@ from ksteer_gadgets.cache import cache_dir
 from ksteer_gadgets.errors import KsteerError
 from ksteer_gadgets.limits import Limits
 from ksteer_gadgets.settings import declared_settings, setting
-from ksteer_gadgets.text import decode
+from ksteer_gadgets.text import decode_exactly
 
 _LAST_PORT = 65535
 _SETTING_PREFIX = "KSTEER_SET_"
@@ -94,8 +94,12 @@ def load_config(path: Path | None = None, overrides: Mapping[str, Any] | None = 
 
 def _read_toml(path: Path) -> dict[str, Any]:
     try:
-        return tomllib.loads("\n".join(decode(path.read_bytes()).splitlines()))
+        text = decode_exactly(path.read_bytes())
     except OSError as error:
         raise KsteerError(f"cannot read {path}: {error.strerror}") from None
+    if text is None:
+        raise KsteerError(f"{path} is not UTF-8 text; save it as UTF-8")
+    try:
+        return tomllib.loads("\n".join(text.splitlines()))
     except (ValueError, RecursionError) as error:
         raise KsteerError(f"{path} is not valid TOML: {error}") from None

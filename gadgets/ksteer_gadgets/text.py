@@ -1,6 +1,7 @@
 """Text and XML as people and other programs really save them."""
 
 import codecs
+import contextlib
 import io
 import re
 from typing import TYPE_CHECKING
@@ -21,8 +22,16 @@ _DECLARED_ENCODING = re.compile(rb"\s*<\?xml[^>]{0,80}encoding\s*=\s*[\"']([\w.-
 _DECLARATION = re.compile(r"<\?xml\s[^>]*\?>")
 
 
-def decode(raw: bytes) -> str:
-    """Text by its byte-order mark or XML declaration, else UTF-8, else Windows' western code page."""
+def _as_western(error: UnicodeError) -> tuple[str, int]:
+    assert isinstance(error, UnicodeDecodeError)
+    return error.object[error.start : error.end].decode("cp1252", errors="replace"), error.end
+
+
+codecs.register_error("ksteer-western", _as_western)
+
+
+def decode_exactly(raw: bytes) -> str | None:
+    """Text by its byte-order mark, as UTF-8, or by its XML declaration; None if none of them fits."""
     encodings = [encoding for mark, encoding in _MARKS if raw.startswith(mark)]
     if len(raw) >= 4 and (raw[0] == raw[2] == 0) != (raw[1] == raw[3] == 0):
         encodings.append("utf-16-le" if raw[0] else "utf-16-be")
@@ -30,13 +39,18 @@ def decode(raw: bytes) -> str:
     if declared := _DECLARED_ENCODING.match(raw):
         encodings.append(declared[1].decode())
     for encoding in encodings:
-        try:
-            text = raw.decode(encoding)
-            break
-        except (ValueError, LookupError):
-            continue
-    else:
-        text = raw.decode("cp1252", errors="replace")
+        with contextlib.suppress(ValueError, LookupError):
+            return _trimmed(raw.decode(encoding))
+    return None
+
+
+def decode(raw: bytes) -> str:
+    """Like `decode_exactly`, but bytes that are not UTF-8 are taken from Windows' western code page."""
+    text = decode_exactly(raw)
+    return _trimmed(raw.decode(errors="ksteer-western")) if text is None else text
+
+
+def _trimmed(text: str) -> str:
     return text.lstrip("\ufeff").rstrip("\0\x1a")
 
 

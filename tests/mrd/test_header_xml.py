@@ -38,7 +38,6 @@ def test_our_header_is_valid_and_reads_back():
         XML.encode("utf-8-sig"),
         XML.encode("utf-16"),
         XML.encode("utf-16-be"),
-        XML.encode("cp1252"),
         XML.replace("utf-8", "ISO-8859-1").encode("latin-1"),
         b"\r\n  " + XML.replace("\n", "\r\n").encode(),
         re.sub(r' xmlns="[^"]*"', "", XML).encode(),
@@ -46,10 +45,18 @@ def test_our_header_is_valid_and_reads_back():
         XML.replace("<encoding>", "<!-- c --><vendor><a/></vendor><encoding>").encode(),
         XML.replace("<x>128</x>", "<x> 128.0 </x>").replace(">epi<", ">EPI<").encode(),
     ],
-    ids=range(11),
+    ids=range(10),
 )
 def test_what_real_writers_do_is_forgiven(saved):
     assert parsed(saved) == full_header()
+
+
+@pytest.mark.parametrize(
+    "saved", [XML.encode("cp1252"), XML.encode().replace("é".encode(), b"\xe9")], ids=range(2)
+)
+def test_bytes_of_a_windows_code_page_are_read_and_reported(saved):
+    assert replace(parsed(saved), oddities=[]) == full_header()
+    assert "not UTF-8" in parsed(saved).oddities[0]
 
 
 @pytest.mark.parametrize(

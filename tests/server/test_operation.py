@@ -45,6 +45,7 @@ def test_flags_beat_the_environment_which_beats_the_file(tmp_path, monkeypatch, 
     [
         ("prot = 1", "unknown key 'prot'"),
         ("port = 70000", "port must be"),
+        ("save_raw = 'Köpfe'", "not UTF-8"),
         ("port =", "not valid TOML"),
         ("allow = 'scanner'", "allow"),
         ("[settings]\npixles = 1", "no chain has the setting 'pixles'"),
@@ -52,7 +53,7 @@ def test_flags_beat_the_environment_which_beats_the_file(tmp_path, monkeypatch, 
     ],
 )
 def test_a_mistaken_configuration_stops_the_start(tmp_path, text, named):
-    (tmp_path / "ksteer.toml").write_text(text)
+    (tmp_path / "ksteer.toml").write_text(text, "cp1252")
     with (
         pytest.raises(KsteerError, match=named),
         Server(replace(load_config(tmp_path / "ksteer.toml"), port=0)),

@@ -38,11 +38,11 @@ class Request:
 
     def read_parameters(self, text: str) -> bool:
         """JSON parameters as Open Recon and FIRE send them. False if the text is something else."""
-        if not text.lstrip().startswith("{"):
+        if not text.lstrip().startswith("{") and '"parameters"' not in text:
             return False
         try:
             parameters = json.loads(text).get("parameters", {})
-        except (ValueError, RecursionError) as error:
+        except (ValueError, RecursionError, AttributeError) as error:
             raise KsteerError(f"the JSON parameters cannot be read: {error}") from None
         if not isinstance(parameters, dict):
             raise KsteerError('"parameters" in the JSON parameters must be an object')

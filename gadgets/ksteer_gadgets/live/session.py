@@ -11,7 +11,7 @@ from pathlib import Path
 from typing import Any
 
 from ksteer_gadgets.chain import Chain
-from ksteer_gadgets.chains import find_chain
+from ksteer_gadgets.chains import chain_key, find_chain
 from ksteer_gadgets.config import ServerConfig
 from ksteer_gadgets.errors import KsteerError, describe
 from ksteer_gadgets.gadget import Scan
@@ -209,7 +209,7 @@ class Session:
 
     def _build_chain(self, header: Header) -> Chain:
         spec = find_chain(self._request.chain)
-        self._observer.started(self._request.chain.strip().removesuffix(".xml") or "default")
+        self._observer.started(chain_key(self._request.chain))
         scan = self._scan = self._new_scan(header)
         self._report_journal()
         self._prepare_feedback(scan)

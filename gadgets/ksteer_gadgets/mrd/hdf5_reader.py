@@ -7,14 +7,22 @@ from typing import Any
 
 import h5py
 import numpy as np
-from ismrmrd import AcquisitionHeader, ImageHeader, WaveformHeader
-from ismrmrd import hdf5 as layouts
 
 from ksteer_gadgets.errors import KsteerError
 from ksteer_gadgets.limits import MEGABYTE, Limits
 from ksteer_gadgets.mrd import flags
 from ksteer_gadgets.mrd.header_xml import declare_averages
-from ksteer_gadgets.mrd.messages import NO_TRAJECTORY, HeaderXml, Image, Readout, Waveform
+from ksteer_gadgets.mrd.messages import (
+    NO_TRAJECTORY,
+    AcquisitionHeader,
+    HeaderXml,
+    Image,
+    ImageHeader,
+    Readout,
+    Waveform,
+    WaveformHeader,
+    layouts,
+)
 from ksteer_gadgets.mrd.meta import parse_meta
 from ksteer_gadgets.mrd.wire import check_readout_head
 

@@ -6,11 +6,10 @@ from typing import Any, Self
 
 import h5py
 import numpy as np
-from ismrmrd import hdf5 as layouts
 
 from ksteer_gadgets.errors import KsteerError
 from ksteer_gadgets.mrd.hdf5_reader import open_hdf5
-from ksteer_gadgets.mrd.messages import HeaderXml, Image, Readout, Waveform
+from ksteer_gadgets.mrd.messages import HeaderXml, Image, Readout, Waveform, layouts
 from ksteer_gadgets.mrd.meta import meta_to_xml
 from ksteer_gadgets.mrd.wire import stored_image_head, stored_waveform_head
 from ksteer_gadgets.text import xml_as_utf8

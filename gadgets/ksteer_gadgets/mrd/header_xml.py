@@ -10,7 +10,7 @@ from xml.etree.ElementTree import Element, SubElement, indent, tostring
 from ksteer_gadgets.errors import KsteerError
 from ksteer_gadgets.limits import DEFAULT_LIMITS, Limits
 from ksteer_gadgets.mrd.header import Encoding, Header, Limit, Space
-from ksteer_gadgets.text import decode, parse_xml
+from ksteer_gadgets.text import decode, decode_exactly, parse_xml
 
 _NAMESPACE = "http://www.ismrm.org/ISMRMRD"
 _TRAJECTORIES = ("cartesian", "epi", "radial", "goldenangle", "spiral", "other")
@@ -33,7 +33,7 @@ _HIGHEST_LARMOR_HZ = 2e9
 
 def parse_header(xml: bytes, limits: Limits = DEFAULT_LIMITS) -> Header:
     root = parse_xml(decode(xml), "the MRD header", limits)
-    oddities: list[str] = []
+    oddities = [] if decode_exactly(xml) else ["some bytes are not UTF-8; taking them as Windows-1252"]
     encodings = [_encoding(element, oddities, limits) for element in root.findall("encoding")]
     if not encodings:
         raise KsteerError("the MRD header has no <encoding> element")

@@ -1,10 +1,23 @@
 """MRD messages. The fixed headers are `ismrmrd`'s ctypes structures, which match the wire."""
 
+import warnings
 from dataclasses import dataclass, field
 from typing import Any, TypeAlias
 
-import ismrmrd
 import numpy as np
+
+# Importing `ismrmrd` would switch on every warning in the process, so it happens only here.
+with warnings.catch_warnings():
+    import ismrmrd
+    from ismrmrd import hdf5
+
+AcquisitionHeader, ImageHeader, WaveformHeader = (
+    ismrmrd.AcquisitionHeader,
+    ismrmrd.ImageHeader,
+    ismrmrd.WaveformHeader,
+)
+layouts = hdf5
+"""The same headers, and HDF5's records, as NumPy types."""
 
 ReadoutHead: TypeAlias = Any
 """An `ismrmrd.AcquisitionHeader`; that package carries no type annotations."""
@@ -25,7 +38,7 @@ class Readout:
     @classmethod
     def from_array(cls, data: np.ndarray, trajectory: np.ndarray | None = None, **fields: Any) -> "Readout":
         """Build a readout. `fields` name header fields or counters, such as `flags` or `slice`."""
-        head = ismrmrd.AcquisitionHeader()
+        head = AcquisitionHeader()
         head.version = 1
         head.available_channels = data.shape[0]
         head.center_sample = data.shape[1] // 2
@@ -35,7 +48,7 @@ class Readout:
         self, data: np.ndarray | None = None, trajectory: np.ndarray | None = None, **fields: Any
     ) -> "Readout":
         """A copy with other samples, another trajectory or other header fields."""
-        head = ismrmrd.AcquisitionHeader.from_buffer_copy(self.head)
+        head = AcquisitionHeader.from_buffer_copy(self.head)
         data = np.ascontiguousarray(self.data if data is None else data, np.complex64)
         trajectory = np.ascontiguousarray(self.trajectory if trajectory is None else trajectory, np.float32)
         head.active_channels, head.number_of_samples = data.shape

@@ -8,13 +8,13 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
-from ismrmrd import AcquisitionHeader, ImageHeader, WaveformHeader
 
 from ksteer_gadgets.errors import KsteerError
 from ksteer_gadgets.limits import DEFAULT_LIMITS, Limits
 from ksteer_gadgets.mrd import flags
 from ksteer_gadgets.mrd.messages import (
     NO_TRAJECTORY,
+    AcquisitionHeader,
     Close,
     ConfigName,
     ConfigText,
@@ -22,12 +22,14 @@ from ksteer_gadgets.mrd.messages import (
     GadgetError,
     HeaderXml,
     Image,
+    ImageHeader,
     NdArray,
     Query,
     Readout,
     Response,
     Text,
     Waveform,
+    WaveformHeader,
 )
 from ksteer_gadgets.mrd.meta import meta_to_xml, parse_meta
 from ksteer_gadgets.text import decode

@@ -4,12 +4,11 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
 
-import ismrmrd
 import numpy as np
 
 from ksteer_gadgets.errors import KsteerError
 from ksteer_gadgets.gadget import Gadget
-from ksteer_gadgets.mrd.messages import Image
+from ksteer_gadgets.mrd.messages import Image, ImageHeader
 from ksteer_gadgets.output.fit import Volume
 from ksteer_gadgets.settings import setting
 
@@ -128,7 +127,7 @@ class MakeImages(Gadget):
 
 
 def _image_head(volume: Volume, image_type: int, series: _Series) -> Any:
-    source, head = volume.info.head, ismrmrd.ImageHeader()
+    source, head = volume.info.head, ImageHeader()
     for name in _COPIED:
         setattr(head, name, getattr(source, name))
     for name in _COUNTERS:

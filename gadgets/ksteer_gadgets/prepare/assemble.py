@@ -113,7 +113,7 @@ class AssembleFrames(Gadget):
         """Open a frame, closing the earlier repetitions of its series."""
         expected, idx = self._expectation([readout]), readout.head.idx
         if idx.average > expected.averages[-1]:
-            self.scan.warn("more averages arrive than the header declares, so they are separate images")
+            self.scan.warn("more averages arrive than the header declares; each gives its own image")
         elif self._closed_by_counters.pop(key, position(readout)) != position(readout):
             raise KsteerError(
                 f"line {idx.kspace_encode_step_1} of slice {key.slice}, repetition {key.repetition} "

@@ -11,7 +11,7 @@ from pathlib import Path
 from typing import Any
 
 from ksteer_gadgets.chain import check_settings, run_chain
-from ksteer_gadgets.chains import chain_names, find_chain
+from ksteer_gadgets.chains import chain_key, chain_names, find_chain
 from ksteer_gadgets.config import ServerConfig
 from ksteer_gadgets.errors import KsteerError
 from ksteer_gadgets.gadget import Scan
@@ -131,7 +131,7 @@ def _reconstruct(
 
 def _results(header_xml: HeaderXml, stream: Iterator[Any], scan: Scan, options: ReplayOptions) -> Any:
     settings = dict(options.settings)
-    is_own_chain = options.server is None or options.chain.removesuffix(".xml") in chain_names()
+    is_own_chain = options.server is None or chain_key(options.chain) in chain_names()
     if is_own_chain:
         spec = find_chain(options.chain)
         check_settings(spec, settings)

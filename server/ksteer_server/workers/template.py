@@ -4,6 +4,7 @@
 every worker.
 """
 
+import gc
 import importlib
 import os
 import pkgutil
@@ -28,6 +29,8 @@ def main(requests: socket.socket) -> None:
     from ksteer_server.workers import worker
 
     _import_numerics()
+    # The collector would otherwise walk, and so copy, every imported object in every worker.
+    gc.freeze()
     while descriptors := socket.recv_fds(requests, 1, 1)[1]:
         if os.fork() == 0:
             try:
