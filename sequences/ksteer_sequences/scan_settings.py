@@ -22,7 +22,7 @@ class Physics:
     motion_px: float = setting(0.0, "Amplitude of a breathing-like shift, over 12 frames.", minimum=0)
     uptake: float = setting(0.0, "Peak enhancement of two lesions, which begins after frame 0.", minimum=0)
     activation: float = setting(0.0, "Amplitude of columns that appear in every second block.", minimum=0)
-    block_frames: int = setting(4, "Frames per block, beginning with rest.", minimum=1)
+    block_frames: int = setting(10, "Frames per block, beginning with rest.", minimum=1)
     seed: int = setting(0, "Seed for the object's phase and the noise.", minimum=0)
 
 

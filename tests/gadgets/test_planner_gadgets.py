@@ -71,6 +71,7 @@ def test_the_column_scout_finds_stripes_and_the_plan_leaves_with_its_last_readou
     (plan,) = bench.plans
     assert (len(plan), plan.scan, plan.frame, plan.matrix, plan.method) == (22, "id", 0, SIZE, method)
     assert {20, 80} <= set(plan.lines) and not bench.sent
+    bench.feed(lines_of(STRIPED, plan.lines[:1], last=0))
     shared = bench.scan.reference_kspace[0]
     assert shared.shape == (3, *SHAPE) and np.flatnonzero(shared.any(axis=(0, 1))).tolist() == list(
         range(46, 54)
@@ -81,6 +82,7 @@ def test_a_low_resolution_scout_of_lines_still_plans_the_whole_matrix():
     bench = Bench(PlanLines, line_count=40)
     bench.feed(lines_of(HEAD, range(42, 58), each=flags.RT_FEEDBACK))
     assert len(bench.plans[0]) == 40 and np.ptp(bench.plans[0].lines) > 40
+    bench.feed(lines_of(HEAD, [50], last=0))
     assert np.allclose(bench.scan.reference_kspace[0][0, 42:58], to_kspace(HEAD)[42:58], atol=1e-5)
 
 
@@ -160,7 +162,7 @@ def test_rings_steer_spokes_to_a_grating_and_later_frames_follow_it_as_it_turns(
     bench = Bench(PlanAngles, spoke_count=40)
     assert not bench.feed(played(0.2 * HEAD + grating(SHAPE, 6, 30), ring_scout(PROTOCOL)))
     assert len(bench.plans[0]) == 40 and share_near(bench.plans[0], 30) > 0.15 > share_near(
-        bench.plans[0], 120
+        bench.plans[0], 75
     )
     for _ in range(4):
         spokes = played(0.2 * HEAD + grating(SHAPE, 6, 75), build_sequence(bench.plans[-1], PROTOCOL))

@@ -5,11 +5,10 @@ Every carrier holds the plan's JSON. Images and waveforms put its length in byte
 
 from typing import Any
 
-import ismrmrd
 import numpy as np
 
 from ksteer_gadgets.errors import KsteerError
-from ksteer_gadgets.mrd.messages import Feedback, Image, Waveform
+from ksteer_gadgets.mrd.messages import Feedback, Image, ImageHeader, Waveform, WaveformHeader
 from ksteer_gadgets.planning.plan import Plan
 
 CARRIERS = ("image", "waveform", "1028")
@@ -17,6 +16,7 @@ IMAGE_SERIES = 9000
 IMAGE_SHAPE = (128, 128)
 WAVEFORM_ID = 1100
 FEEDBACK_NAME = "KsteerPlan"
+_REAL_IMAGE_TYPE = 3
 
 
 def carry(plan: Plan, carrier: str, number: int = 1) -> Image | Waveform | Feedback:
@@ -29,7 +29,7 @@ def carry(plan: Plan, carrier: str, number: int = 1) -> Image | Waveform | Feedb
         words = np.frombuffer(counted + bytes(-len(counted) % 4), "<u4")
         if len(words) > 65535:
             raise KsteerError(f"a plan of {len(plan)} readouts does not fit into a waveform")
-        head = ismrmrd.WaveformHeader()
+        head = WaveformHeader()
         head.version, head.waveform_id, head.scan_counter = 1, WAVEFORM_ID, number
         return Waveform(head, words[None])
     # Stock clients abort when the size changes within a series, and Gadgetron rescales integer
@@ -37,8 +37,8 @@ def carry(plan: Plan, carrier: str, number: int = 1) -> Image | Waveform | Feedb
     capacity = 2 * IMAGE_SHAPE[0] * IMAGE_SHAPE[1]
     if len(counted) > capacity:
         raise KsteerError(f"a plan of {len(plan)} readouts does not fit into the carrier image")
-    head = ismrmrd.ImageHeader()
-    head.version, head.image_type = 1, ismrmrd.IMTYPE_REAL
+    head = ImageHeader()
+    head.version, head.image_type = 1, _REAL_IMAGE_TYPE
     head.image_series_index, head.image_index = IMAGE_SERIES, number % 65536
     head.slice, head.repetition = plan.slice, plan.frame
     return Image(head, np.frombuffer(counted.ljust(capacity, b"\0"), "<u2").reshape(1, 1, *IMAGE_SHAPE))

@@ -25,8 +25,7 @@ class _Slice:
     """The statistics are in the units of this scan's samples, so that its noise level applies."""
     coils: int = 1
     scout: ScoutGrid | None = None
-    lines: dict[int, np.ndarray] = field(default_factory=dict)
-    """By row, of a scout of lines or of a first frame."""
+    first_frame: dict[int, np.ndarray] = field(default_factory=dict)
     gathering: LineStatistics | None = None
     """Of a first frame that no scout came before."""
     frame_power: dict[int, float] = field(default_factory=dict)
@@ -116,19 +115,17 @@ class PlanLines(Planner):
         state.coils = len(readout.data)
         if not crosses_rows(readout):
             if (row := self._row(readout)) is not None:
-                self._add_line(state.statistics, state.lines, row, readout)
-        elif (column := state.scout.column(readout)) is not None:
+                self._add_line(state.statistics, state.scout.lines, row, readout)
+        elif (column := state.scout.add_column(readout)) is not None:
             state.statistics.add_columns(column)
         else:
             self.scan.warn("a scout was ignored: its trajectory must be in cycles per pixel")
 
-    def keep_scout(self, readout: Readout, is_last: bool) -> None:
-        state = self._slices[readout.head.idx.slice]
-        assert state.scout
-        state.scout.keep(readout, self._row(readout))
-        if is_last:
-            self.scan.reference_kspace[readout.head.idx.slice] = state.scout.kspace
-            state.scout, state.lines = None, {}
+    def share_scout(self, slice_index: int) -> None:
+        state = self._slices[slice_index]
+        if state.scout and (kspace := state.scout.kspace()) is not None:
+            self.scan.reference_kspace[slice_index] = kspace
+        state.scout = None
 
     def _row(self, readout: Readout) -> int | None:
         row = readout.head.idx.kspace_encode_step_1 + self._row_offset
@@ -145,10 +142,8 @@ class PlanLines(Planner):
     def begin_frame(self, slice_index: int) -> None:
         state = self._slices[slice_index]
         state.frame_power = {}
-        if state.scout:  # It never ended.
-            state.scout, state.lines = None, {}
         if state.statistics is None:
-            state.gathering, state.lines = LineStatistics.empty(self._rows, self._reach), {}
+            state.gathering, state.first_frame = LineStatistics.empty(self._rows, self._reach), {}
 
     def take_imaging(self, readout: Readout, plan: Plan | None) -> bool:
         state, row = self._slices[readout.head.idx.slice], self._row(readout)
@@ -156,9 +151,9 @@ class PlanLines(Planner):
             return False
         state.coils = len(readout.data)
         if state.gathering is not None:
-            self._add_line(state.gathering, state.lines, row, readout)
+            self._add_line(state.gathering, state.first_frame, row, readout)
         power = float(np.vdot(readout.data, readout.data).real)
-        first = None if state.gathering else state.lines.get(row)
+        first = None if state.gathering else state.first_frame.get(row)
         if first is not None and first.shape == readout.data.shape:
             change = forwards(readout) - first
             power = float(np.vdot(change, change).real) + _EXPECTED_CHANGE * power
@@ -174,8 +169,8 @@ class PlanLines(Planner):
             return False
         if state.gathering is not None:
             state.statistics, state.gathering, state.is_raw = state.gathering, None, True
-            if self.replan != "follow-change" or len(state.lines) < self._rows:
-                state.lines = {}
+            if self.replan != "follow-change" or len(state.first_frame) < self._rows:
+                state.first_frame = {}
         elif state.statistics is not None and self.replan.startswith("follow"):
             rows = np.array(sorted(state.frame_power))
             power = np.array([state.frame_power[row] for row in rows.tolist()])

@@ -24,16 +24,17 @@ def forwards(readout: Readout) -> np.ndarray:
 
 
 class ScoutGrid:
-    """Zero-filled k-space of one slice's scout. `samples` is the length of an oversampled line."""
+    """One slice's scout. `samples` is the length of an oversampled line."""
 
     def __init__(self, shape: tuple[int, int], samples: int) -> None:
-        self.kspace: np.ndarray | None = None
+        self.lines: dict[int, np.ndarray] = {}
+        self._by_column: dict[int, np.ndarray] = {}
         self._rows, self._columns = shape
         self._samples = samples or self._columns
         self._path = b""
         self._nearest: np.ndarray | None = None
 
-    def column(self, readout: Readout) -> np.ndarray | None:
+    def add_column(self, readout: Readout) -> np.ndarray | None:
         """A readout along ky as (coil, y), zero on rows that it misses. None if ky is in other units."""
         ky = readout.trajectory[:, 1]
         if ky.tobytes() != self._path:
@@ -50,20 +51,24 @@ class ScoutGrid:
         column = readout.data.take(self._nearest, axis=1)
         if len(self._missed):
             column[:, self._missed] = 0
+        if (
+            0
+            <= (place := float(readout.trajectory[0, 0]) * self._columns + self._columns // 2 + 0.5)
+            < self._columns
+        ):
+            self._by_column[int(place)] = column
         return column
 
-    def keep(self, readout: Readout, row: int | None) -> None:
-        if self.kspace is None:
-            # Column by column in memory, so that a column scout touches few pages.
-            self.kspace = np.zeros((self._columns, len(readout.data), self._rows), np.complex64).transpose(
-                1, 2, 0
-            )
-        if len(readout.data) != len(self.kspace) or not np.isfinite(readout.data).all():
-            return
-        if crosses_rows(readout):
-            index = np.rint(readout.trajectory[0, 0] * self._columns) + self._columns // 2
-            if 0 <= index < self._columns and (column := self.column(readout)) is not None:
-                self.kspace[:, :, int(index)] = column
-        elif row is not None:
-            profile = to_image(resize_centred(forwards(readout), [self._samples]), [-1])
-            self.kspace[:, row] = to_kspace(resize_centred(profile, [self._columns]), [-1])
+    def kspace(self) -> np.ndarray | None:
+        """(coil, y, x), zero where the scout did not go."""
+        parts = [*self._by_column.values(), *self.lines.values()]
+        if not parts or len({len(part) for part in parts}) > 1:
+            return None
+        # Column by column in memory, so that a column scout touches few pages.
+        kspace = np.zeros((self._columns, len(parts[0]), self._rows), np.complex64).transpose(1, 2, 0)
+        for row, line in self.lines.items():
+            profile = to_image(resize_centred(line, [self._samples]), [-1])
+            kspace[:, row] = to_kspace(resize_centred(profile, [self._columns]), [-1])
+        for index, column in self._by_column.items():
+            kspace[:, :, index] = column
+        return kspace if all(np.isfinite(part).all() for part in parts) else None

@@ -49,21 +49,22 @@ class Plan:
     def __post_init__(self) -> None:
         if (self.lines is None) == (self.angles is None):
             raise KsteerError('a plan needs either "lines" or "angles", and not both')
+        values = vars(self)  # Frozen for everyone else.
         for name in ("frame", "slice", "part"):
-            object.__setattr__(self, name, _counter(name, getattr(self, name)))
+            values[name] = _counter(name, values[name])
         for name in ("scan", "method"):
-            text = getattr(self, name)
+            text = values[name]
             if not isinstance(text, str) or len(text) > LONGEST_NAME or not text.isprintable():
                 raise KsteerError(f"plan {name} must be printable text of at most {LONGEST_NAME} characters")
         for name in ("hold", "more"):
-            if not isinstance(getattr(self, name), bool):
+            if not isinstance(values[name], bool):
                 raise KsteerError(f"plan {name} must be true or false")
         if self.matrix is not None:
-            object.__setattr__(self, "matrix", _counter("matrix", self.matrix))
+            values["matrix"] = _counter("matrix", self.matrix)
         if self.lines is not None:
-            object.__setattr__(self, "lines", _lines(self.lines, self.matrix))
+            values["lines"] = _lines(self.lines, self.matrix)
         else:
-            object.__setattr__(self, "angles", _angles(self.angles))
+            values["angles"] = _angles(self.angles)
 
     def __len__(self) -> int:
         """The number of readouts."""

@@ -27,6 +27,7 @@ class _Progress:
 
     plan: Plan | None = None
     scouting: bool = False
+    has_scout: bool = False
     frame: int = -1
     """The repetition whose imaging readouts are being taken in."""
 
@@ -86,16 +87,18 @@ class Planner(Gadget):
             return
         counters = readout.head.idx
         if not progress.scouting:
-            progress.scouting = True
+            progress.scouting = progress.has_scout = True
             self.forget(counters.slice)
         self.take_scout(readout)
         if readout.head.flags & _LAST:
             progress.scouting = False
             self.publish(counters.slice, counters.repetition, announce=True)
-        self.keep_scout(readout, is_last=not progress.scouting)
 
     def _on_imaging(self, readout: Readout, progress: _Progress) -> None:
         counters, plan = readout.head.idx, progress.plan
+        if progress.has_scout:
+            progress.has_scout = False
+            self.share_scout(counters.slice)
         if progress.scouting:
             progress.scouting = False
             self.scan.warn("a scout's last readout lacks the flag LAST_IN_SLICE, so no plan followed it")
@@ -168,8 +171,8 @@ class Planner(Gadget):
     def take_scout(self, readout: Readout) -> None:
         raise NotImplementedError
 
-    def keep_scout(self, readout: Readout, is_last: bool) -> None:
-        """Leave the scout for the reconstruction. This comes after the plan, which must not wait."""
+    def share_scout(self, slice_index: int) -> None:
+        """Leave the scout for the reconstruction. Called once imaging begins, so that no plan waits."""
 
     def begin_frame(self, slice_index: int) -> None:
         raise NotImplementedError

@@ -29,7 +29,7 @@ _EXPERIMENTS: dict[str, dict[str, Any]] = {
     "keyhole": {"scout": "full", "frames": 6, "uptake": 0.5},
     "lfgp": {"scout": "full", "frames": 6, "uptake": 0.5},
     "stcr": {"frames": 8, "uptake": 0.5, "motion_px": 1.0},
-    "fmri": {"scout": "none", "frames": 16, "activation": 0.05},
+    "fmri": {"scout": "none", "frames": 20, "activation": 0.05},
 }
 
 
@@ -131,6 +131,7 @@ def _implied_settings(chain: str, loop: Loop, physics: Physics) -> dict[str, obj
     return {
         "pattern_period_px": physics.stripe_period_px,
         "pattern_orientation_deg": physics.stripe_orientation_deg,
+        "block_frames": physics.block_frames,
     }
 
 

@@ -86,11 +86,13 @@ def plan_lines(
     if request.pattern:
         statistics = _with_pattern(statistics, request.pattern)
     weights = _weights(rows, request.high_enhance)
-    noise = max(noise or statistics.power.min() / 2, 1e-12 * statistics.power.max())
+    power = statistics.power
+    noise = max(noise or power.min() / 2, 1e-12 * power.max())
 
     def ordered(lines: np.ndarray) -> np.ndarray:
         if not request.decay_per_line:
-            return np.sort(lines)
+            lines.sort()
+            return lines
         return selection.order_under_decay(lines, statistics, weights, noise, request.decay)
 
     if request.method == "central":

@@ -32,9 +32,12 @@ def random_lines(rows: int, count: int, calibration: int, seed: int = 0) -> np.n
 def best_lines(scores: np.ndarray, count: int, calibration: int) -> np.ndarray:
     """The calibration lines and the highest scoring of the others, rising."""
     check_budget(len(scores), count, calibration)
-    scores = scores.astype(float)
-    scores[central_lines(len(scores), calibration)] = np.inf
-    return np.sort(np.argsort(-scores, kind="stable")[:count])
+    ranks = -scores
+    first = len(scores) // 2 - calibration // 2
+    ranks[first : first + calibration] = -np.inf
+    lines = ranks.argsort(kind="stable")[:count]
+    lines.sort()
+    return lines
 
 
 def explained_energy(statistics: LineStatistics, weights: np.ndarray) -> np.ndarray:
