@@ -5,6 +5,7 @@ from benchmarks.planning_cases import stripe_correlation
 from ksteer_gadgets.algorithms.fourier import to_image, to_kspace
 from ksteer_gadgets.algorithms.metrics import relative_error
 from ksteer_gadgets.algorithms.pocs import pocs, published_pocs
+from ksteer_gadgets.algorithms.pocs.calibration import fold_count
 from ksteer_gadgets.algorithms.scan_statistics import estimate_noise_std
 from ksteer_gadgets.algorithms.wiener import wiener
 from ksteer_gadgets.errors import KsteerError
@@ -134,6 +135,13 @@ def test_decay_is_undone(method):
     decay[lines] = np.exp(-np.arange(70) / 50)
     image = np.abs(method(scanned(HEAD, 1) * decay[:, None], mask_of(SHAPE, lines), decay=decay))
     assert np.linalg.norm(image - HEAD) < 0.13 * np.linalg.norm(HEAD)
+
+
+def test_only_evenly_spaced_lines_count_as_folded():
+    for step, centre in ((2, 0), (2, 24), (3, 16), (4, 40)):
+        assert fold_count(mask_of((96, 1), regular(96, step, centre))) == step
+    for count in range(13, 96, 2):
+        assert fold_count(mask_of((96, 1), irregular(96, count, 12, count))) == 1
 
 
 def test_aliasing_is_refused_or_announced():

@@ -28,7 +28,10 @@ def calibration_lines(mask: np.ndarray) -> int:
 def fold_count(mask: np.ndarray) -> int:
     """R, if every R-th line is what was acquired outside the centre; otherwise 1."""
     gaps = np.diff(np.flatnonzero(mask.any(axis=1)))
-    gaps = gaps[gaps > 1]
+    # The longest run of adjacent lines is the centre.
+    breaks = np.flatnonzero(np.concatenate([[True], gaps > 1, [True]]))
+    longest = np.diff(breaks).argmax()
+    gaps = np.delete(gaps, slice(breaks[longest], breaks[longest + 1] - 1))
     if len(gaps) < _FEWEST_REGULAR_GAPS:
         return 1
     usual = int(np.bincount(gaps).argmax())
