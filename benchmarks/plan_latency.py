@@ -45,7 +45,7 @@ FIXED = {
     "lines": Plan(lines=random_lines(256, 64, 24).tolist()),
     "angles": Plan(angles=uniform_angles(48).tolist()),
 }
-CASES = (
+CASES: tuple[tuple[str, str, dict[str, str]], ...] = (
     ("Angles, default", "angles", {}),
     ("Lines, Eq. 12", "lines", {"line_method": "eq12"}),
     ("Lines, default", "lines", {}),

@@ -104,7 +104,7 @@ def bare_grating_case() -> Case:
 
 
 def planned_lines(case: Case, count: int, method: str = "spread", seed: int = 0) -> Sequence[int]:
-    settings = {"line_count": count, "line_method": method, "plan_seed": seed, "anneal_deadline_ms": 60000}
+    settings = {"line_count": count, "line_method": method, "plan_seed": seed}
     return plan_from_reference("lines", case.reference, settings).lines or ()
 
 

@@ -13,6 +13,7 @@ from ksteer_gadgets.algorithms.metrics import relative_error
 from ksteer_server.demo_scans import Outcome
 
 _BACKGROUND, _TEXT, _FAINT, _ACCENT = "#101216", "#e8eaed", "#9aa0a6", "#4dd0e1"
+_DETAIL = np.s_[88:120, 112:144]
 _LARGEST_ERROR = 0.25
 """Of white; the top of the error maps' scale."""
 
@@ -34,6 +35,7 @@ def _draw_loop(block: SubFigure, outcome: Outcome) -> None:
     white = float(np.percentile(truth, 99.8))
     unit = outcome.unit
     _show(above[0], truth, "Truth", "gray", white)
+    _magnify(above[0], truth, white)
     _draw_plan(below[0], outcome, f"Plan: {len(outcome.plan)} {unit}, after {outcome.scout_readouts} scouts")
     columns = (
         (outcome.zero_filled, f"Planned {unit}, zero-filled", _TEXT),
@@ -44,6 +46,7 @@ def _draw_loop(block: SubFigure, outcome: Outcome) -> None:
         pixels = image.astype(float)
         fitted = pixels * np.vdot(pixels, truth) / np.vdot(pixels, pixels)
         _show(upper, fitted, title, "gray", white, colour)
+        _magnify(upper, fitted, white)
         error = f"Error {relative_error(image, truth):.1%}"
         _show(lower, np.abs(fitted - truth), error, "inferno", _LARGEST_ERROR * white, colour)
     note = f"error maps: 0 to {_LARGEST_ERROR:.0%} of white"
@@ -54,6 +57,12 @@ def _show(axes: Axes, image: np.ndarray, title: str, colours: str, top: float, i
     axes.imshow(image, colours, vmin=0, vmax=top)
     axes.set_title(title, color=ink, size=12, weight="bold" if ink == _ACCENT else "normal")
     axes.set_axis_off()
+
+
+def _magnify(axes: Axes, image: np.ndarray, white: float) -> None:
+    inset = axes.inset_axes((0.66, 0.01, 0.33, 0.33), xticks=[], yticks=[])
+    inset.imshow(image[_DETAIL], "gray", vmin=0, vmax=white, interpolation="lanczos")
+    inset.spines[:].set_color(_FAINT)
 
 
 def _draw_plan(axes: Axes, outcome: Outcome, title: str) -> None:

@@ -62,7 +62,7 @@ class Outcome:
 def experiments() -> list[Experiment]:
     """A real head slice, with fine structure added of which the server is told nothing."""
     head = head_slice(_PROTOCOL.shape)
-    striped = Subject(head[None], Physics(stripes=0.2))
+    striped = Subject(head[None], Physics(stripes=0.3))
     barred = Subject((head + 0.7 * grating(head.shape, 7, 35))[None], Physics())
     return [
         Experiment("cartesian", "Cartesian: a head slice with fine stripes", "pocs", striped, Loop(count=56)),

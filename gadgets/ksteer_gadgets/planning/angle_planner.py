@@ -62,7 +62,7 @@ class PlanAngles(Planner):
 
     def start(self) -> None:
         super().start()
-        self._matrix = max(self.scan.header.encodings[0].recon.matrix[1:]) or max(self.grid[0])
+        self._matrix = max(self.grid[0])
         self._count = self.spoke_count or default_spoke_count(self._matrix)
         self._slices: dict[int, _Slice] = defaultdict(_Slice)
         if not self._matrix:
@@ -78,6 +78,12 @@ class PlanAngles(Planner):
                 self._add_ring(self._slices[slice_index], ring)
         if references or self.angle_method == "entropy":
             self.plan_ahead()
+
+    @property
+    def grid(self) -> tuple[tuple[int, int], tuple[float, float]]:
+        """The image's: a radial header's encoded space often counts samples and spokes instead."""
+        matrix, fov_mm = self.scan.header.encodings[0].recon
+        return (matrix[1:], fov_mm[1:]) if min(matrix[1:]) else super().grid
 
     def forget(self, slice_index: int) -> None:
         self._slices[slice_index] = _Slice()

@@ -46,7 +46,7 @@ class PlanLines(Planner):
     )
     high_enhance: float = setting(1.0, "Extra weight λ on fine detail (Eq. 2).", minimum=0, maximum=1e4)
     covariance_reach: int = setting(
-        8, "Lines further apart than this count as uncorrelated (eq12, anneal).", minimum=0, maximum=4096
+        8, "Lines further apart than this count as uncorrelated (eq12, anneal).", minimum=0, maximum=256
     )
     pattern_period_px: float | None = setting(
         None, "Period of stripes known beforehand; the first plan then needs no scout.", minimum=2
@@ -59,9 +59,9 @@ class PlanLines(Planner):
         None, "Order the lines of an echo train for this T2*; auto: no decay.", minimum=0.01
     )
     echo_spacing_ms: float = setting(1.0, "Time between the lines of that train.", minimum=0.001)
-    anneal_steps: int = setting(1000, "Swaps that annealing tries.", minimum=1, maximum=1e6)
+    anneal_steps: int = setting(500, "Swaps that annealing tries.", minimum=1, maximum=1e6)
     anneal_deadline_ms: float = setting(
-        1000.0, "Annealing returns its best plan after this long.", minimum=0, maximum=60000
+        500.0, "Annealing returns its best plan after this long.", minimum=0, maximum=60000
     )
     plan_seed: int = setting(0, "Seed for annealing and for random lines.", minimum=0)
 
@@ -119,7 +119,7 @@ class PlanLines(Planner):
         elif (column := state.scout.add_column(readout)) is not None:
             state.statistics.add_columns(column)
         else:
-            self.scan.warn("a scout was ignored: its trajectory must be in cycles per pixel")
+            self.scan.warn("a scout was ignored: it must run along kx or ky, in cycles per pixel")
 
     def share_scout(self, slice_index: int) -> None:
         state = self._slices[slice_index]

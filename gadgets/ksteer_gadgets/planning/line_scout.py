@@ -35,8 +35,11 @@ class ScoutGrid:
         self._nearest: np.ndarray | None = None
 
     def add_column(self, readout: Readout) -> np.ndarray | None:
-        """A readout along ky as (coil, y), zero on rows that it misses. None if ky is in other units."""
+        """A readout along ky as (coil, y), zero on rows that it misses. None for any other path."""
         ky = readout.trajectory[:, 1]
+        kx, middle_kx = readout.trajectory[:: max(len(ky) // 2, 1), 0].tolist()[:2]
+        if not abs(middle_kx - kx) * self._columns < 1:
+            return None
         if ky.tobytes() != self._path:
             self._path, self._nearest = ky.tobytes(), None
             if np.abs(ky).max() < 2:
@@ -51,12 +54,8 @@ class ScoutGrid:
         column = readout.data.take(self._nearest, axis=1)
         if len(self._missed):
             column[:, self._missed] = 0
-        if (
-            0
-            <= (place := float(readout.trajectory[0, 0]) * self._columns + self._columns // 2 + 0.5)
-            < self._columns
-        ):
-            self._by_column[int(place)] = column
+        if 0 <= (index := round(kx * self._columns) + self._columns // 2) < self._columns:
+            self._by_column[index] = column
         return column
 
     def kspace(self) -> np.ndarray | None:

@@ -62,6 +62,7 @@ class Planner(Gadget):
     def start(self) -> None:
         self._scan_id = scan_id(self.scan.header)
         self._progress: dict[int, _Progress] = defaultdict(_Progress)
+        self._scout_bytes: dict[int, int] = {}
         self._plans_sent = 0
         self._planned_ahead = False
         self._active = True
@@ -87,11 +88,14 @@ class Planner(Gadget):
             return
         counters = readout.head.idx
         if not progress.scouting:
-            progress.scouting = progress.has_scout = True
+            progress.scouting = True
+            self._scout_bytes[counters.slice] = 0
             self.forget(counters.slice)
+        self._scout_bytes[counters.slice] += readout.data.nbytes
+        self.scan.limits.check("max_frame_mb", sum(self._scout_bytes.values()), "the scouts")
         self.take_scout(readout)
         if readout.head.flags & _LAST:
-            progress.scouting = False
+            progress.scouting, progress.has_scout = False, True
             self.publish(counters.slice, counters.repetition, announce=True)
 
     def _on_imaging(self, readout: Readout, progress: _Progress) -> None:

@@ -40,9 +40,7 @@ def run(args: argparse.Namespace) -> int:
         picture = output(_PICTURE)
         scans = [(each, output(f"{each.name}.h5"), output(f"{each.name}-raw.mrd")) for each in experiments()]
         server = stack.enter_context(Server(ServerConfig(port=0)))
-        print(
-            f"Started a server on port {server.port}. A first run compiles its kernels, which takes a while."
-        )
+        print(f"Started a server on port {server.port}. A first run compiles its kernels.")
         for experiment, *paths in scans:
             print(f"{experiment.title} ...", flush=True)
             outcome = run_experiment(experiment, server.port, *paths)

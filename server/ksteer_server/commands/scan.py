@@ -72,11 +72,16 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
+    from ksteer_gadgets.chains import chain_names, find_chain
     from ksteer_gadgets.mrd.messages import Image, Text
     from ksteer_sequences.scanner import VirtualScanner
 
     name = args.chain or (args.config.name if args.config else "")
     usual = next((values for word, values in _EXPERIMENTS.items() if word in name), {})
+    if args.feedback is None and name in chain_names() and not find_chain(name).has_planner:
+        args.feedback = "none"
+    if args.feedback == "none":
+        usual = {"scout": "none"} | usual
     args = argparse.Namespace(
         **usual | dict.fromkeys(("rows", "columns") if args.matrix else (), args.matrix) | vars(args)
     )

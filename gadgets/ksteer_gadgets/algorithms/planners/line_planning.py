@@ -16,6 +16,7 @@ from ksteer_gadgets.algorithms.planners.placement import frame_offset, spread_in
 from ksteer_gadgets.errors import KsteerError
 
 LINE_METHODS = ("spread", "eq12", "anneal", "central", "random")
+_MOST_ANNEALED_ROWS = 1024
 _EXPLORING_SHARE = 8
 """After frame 0, one in this many of the free lines goes where no method would put it."""
 
@@ -39,7 +40,7 @@ class LineRequest:
     pattern: Pattern | None = None
     decay_per_line: float = 0.0
     """Echo spacing over T2*. Without decay the lines are acquired in rising order."""
-    anneal_steps: int = 1000
+    anneal_steps: int = 500
     anneal_limit_s: float = np.inf
     seed: int = 0
 
@@ -53,6 +54,8 @@ class LineRequest:
         if calibration is None:
             calibration = (3 * count + 7) // 8
         selection.check_budget(rows, count, calibration)
+        if others.get("method") == "anneal" and rows > _MOST_ANNEALED_ROWS:
+            raise KsteerError(f"annealing takes at most {_MOST_ANNEALED_ROWS} rows, not {rows}; use eq12")
         return cls(count=count, calibration=calibration, **others)
 
     @property
