@@ -11,13 +11,16 @@ FIRST_STEP = 1.0
 # With momentum, step times curvature must stay below 4/3.
 _STABLE_PRODUCT = 1.25
 _REDUCED_PRODUCT = 1.1
+_INEXACT_MOMENTUM = 0.7
+_DAMPING = 0.9
 
 
 class Descent:
     """Minimises ½ xᴴ N x - Re bᴴ x plus a penalty, for a normal operator N whose norm is 1 to 3.
 
     Successive gradients reveal the curvature for free, so the step shortens itself where needed and no
-    power iteration is spent on each new trajectory.
+    power iteration is spent on each new trajectory. Momentum can outrun an `inexact` proximal map and
+    set the iteration ringing, so there it starts lower, and falls whenever the steps grow.
     """
 
     def __init__(
@@ -26,12 +29,13 @@ class Descent:
         target: np.ndarray,
         start: np.ndarray,
         step: float = FIRST_STEP,
-        most_momentum: float = 1.0,
+        inexact: bool = False,
     ) -> None:
         self.estimate = self._ahead = np.ascontiguousarray(start, np.complex64)
         self.step = step
         self.count = 0
-        self._most_momentum = most_momentum
+        self._inexact, self._change = inexact, np.inf
+        self._most_momentum = _INEXACT_MOMENTUM if inexact else 1.0
         self._normal, self._target = normal, target
         self._previous: tuple[np.ndarray, np.ndarray] | None = None
 
@@ -48,7 +52,9 @@ class Descent:
         estimate, self._ahead = np.ascontiguousarray(shrink(moved), np.complex64), np.empty_like(ahead)
         momentum = min((self.count + 1) / (self.count + 4), self._most_momentum)
         change = _extrapolate(_flat(estimate), _flat(self.estimate), momentum, _flat(self._ahead))
-        self.estimate = estimate
+        if self._inexact and change > self._change:
+            self._most_momentum *= _DAMPING
+        self.estimate, self._change = estimate, change
         self.count += 1
         return change
 

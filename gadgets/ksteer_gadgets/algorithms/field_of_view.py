@@ -74,4 +74,4 @@ def on_larger_grid(frame: Measurement, shape: tuple[int, int]) -> Measurement:
     if shape == frame.shape:
         return frame
     gain = (frame.shape[0] * frame.shape[1] / (shape[0] * shape[1])) ** 0.5
-    return replace(frame, samples=frame.samples * gain, shape=shape)
+    return replace(frame.scaled(gain), shape=shape)

@@ -59,7 +59,7 @@ def estimate_gradient_delay(samples: np.ndarray, trajectory: np.ndarray) -> Grad
     axis = np.arange(-_LARGEST_DELAY_SAMPLES, _LARGEST_DELAY_SAMPLES + 0.1, 0.5)
     candidates = np.zeros((axis.size**2, 5))
     candidates[:, :2] = np.stack(np.meshgrid(axis, axis), axis=-1).reshape(-1, 2)
-    starts = [np.zeros(5), *candidates[np.argsort(crossings.cost(candidates))[:2]]]
+    starts = [np.zeros(5), crossings.from_peaks(), candidates[crossings.cost(candidates).argmin()]]
     best = min((_descend(crossings, start, 3) for start in starts), key=crossings.cost)
     # One coil cannot tell a phase error from a delay and an off-centre object.
     if len(samples) > 1:
@@ -86,6 +86,17 @@ class _Crossings:
         kept = np.random.default_rng(0).permutation(len(first))[: 3 * _MOST_SPOKES]
         self._pairs = first[kept], second[kept]
         self.count = len(kept)
+
+    def from_peaks(self) -> np.ndarray:
+        """The delay if every echo peaked at the centre of k-space."""
+        peaks = (
+            np.linalg.norm(self._table, axis=2).argmax(axis=1) / _TABLE_STEPS_PER_SAMPLE
+            - _TABLE_REACH_SAMPLES
+        )
+        nominal = (self._origins * self._steps).sum(axis=1) / np.square(self._steps).sum(axis=1)
+        x, y = _unit(self._steps).T
+        delay = np.linalg.lstsq(np.stack([x * x, y * y, 2 * x * y], axis=1), -peaks - nominal, rcond=None)[0]
+        return np.array([*delay, 0, 0])
 
     def residuals(self, parameters: np.ndarray) -> np.ndarray:
         first, second = self._pairs

@@ -16,6 +16,7 @@ _LEAST_COVERAGE = 0.75
 # Only very smooth maps can be told from the aliases.
 _BLUR = 0.1
 _THRESHOLDS = np.geomspace(0.3, 0.003, 24)
+_EXPONENT = 0.75
 _IMAGE_STEPS = 5
 _MAP_STEPS = 3
 
@@ -45,7 +46,7 @@ def joint_sensitivities(encoding: Encoding) -> np.ndarray:
     for threshold in _THRESHOLDS * level:
         descent = Descent(partial(encoding.normal.apply, maps=maps), encoding.combined(maps), image)
         for _ in range(_IMAGE_STEPS):
-            descent.advance(partial(shrink_details, threshold=threshold, exponent=0.75))
+            descent.advance(partial(shrink_details, threshold=threshold, exponent=_EXPONENT))
         image = descent.estimate
         power = smooth(np.square(np.abs(image))).real
         for _ in range(_MAP_STEPS):

@@ -1,10 +1,10 @@
 """Coil sensitivities from gridded coil images, streaks and all, kept up to date through a series."""
 
-import numba
 import numpy as np
 
 from ksteer_gadgets.algorithms.blur import Blur, unit_phase
 from ksteer_gadgets.algorithms.encoding import combine
+from ksteer_gadgets.algorithms.fourier import root_sum_of_squares
 
 # Applied twice, on the way to the nodes and back; as a share of the field of view.
 _BLUR = 0.018
@@ -34,18 +34,6 @@ class LocalSensitivities:
                 turn = unit_phase((self._nodes * nodes.conj()).sum(axis=0))
                 nodes = _MEMORY * self._nodes + (1 - _MEMORY) * nodes * turn
             self._maps = blur.from_nodes(nodes)
-            _normalise(self._maps.reshape(len(nodes), -1))
+            self._maps *= 1 / np.maximum(root_sum_of_squares(self._maps), 1e-30)
         self._nodes = nodes
         return self._maps
-
-
-@numba.njit(cache=True, nogil=True, fastmath=True, error_model="numpy")
-def _normalise(maps: np.ndarray) -> None:
-    scales = np.full(maps.shape[1], 1e-60)
-    for coil in maps:
-        for i in range(len(coil)):
-            scales[i] += np.float64(coil[i].real) ** 2 + np.float64(coil[i].imag) ** 2
-    scales = 1 / np.sqrt(scales)
-    for coil in maps:
-        for i in range(len(coil)):
-            coil[i] = complex(coil[i].real * scales[i], coil[i].imag * scales[i])

@@ -28,6 +28,7 @@ class Measurement:
     """For Cartesian samples, their places in the centred k-space."""
     calibration: np.ndarray | None = None
     """Separately acquired Cartesian reference lines, zero-filled to (coil, y, x)."""
+    known_noise_std: float | None = None
 
     @classmethod
     def along(cls, samples: np.ndarray, trajectory: np.ndarray, shape: Sequence[int]) -> "Measurement":
@@ -93,15 +94,21 @@ class Measurement:
             float(np.clip(np.median(np.hypot(steps[..., 0], steps[..., 1])), 0.25, 1)) if steps.size else 1.0
         )
 
+    def scaled(self, factor: float) -> "Measurement":
+        noise_std = self.known_noise_std and self.known_noise_std * factor
+        return replace(self, samples=self.samples * factor, known_noise_std=noise_std)
+
     def intensity(self) -> float:
         """Roughly the image's mean intensity: a divisor that keeps its powers within single precision."""
         return float(np.abs(self.samples).max()) / (self.shape[0] * self.shape[1]) ** 0.5
 
     def noise_std(self) -> float:
-        """Of one complex sample, from the quiet part of short spectra along the outermost samples.
+        """Of one complex sample; unless known, from the quiet part of short spectra along the outermost samples.
 
         Such a spectrum is a coarse profile of the object's edges, with only noise between and beside them.
         """
+        if self.known_noise_std:
+            return self.known_noise_std
         radii = np.square(self.trajectory[..., 0]) + np.square(self.trajectory[..., 1])
         outer = self.samples[:, radii >= np.quantile(radii, 1 - _OUTER_SHARE)]
         length = min(_SEGMENT_SAMPLES, outer.shape[1])

@@ -1,5 +1,6 @@
 """The normal equations of a whole series, whose frames share their coils."""
 
+import contextlib
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
@@ -96,16 +97,15 @@ class Series:
         shape = frames[0].shape
         # This brings the images' intensity to the order of 1.
         scale = max(frame.intensity() for frame in frames) or 1.0
-        frames = [replace(frame, samples=frame.samples / scale) for frame in frames]
-        probes = frames[:: 1 + len(frames) // 3]
-        sample_noise = noise_std / scale if noise_std else np.median([frame.noise_std() for frame in probes])
+        frames = [replace(frame, known_noise_std=noise_std).scaled(1 / scale) for frame in frames]
 
         mixing = pool(frames).principal_coils() if len(frames[0].samples) > 1 else np.ones((1, 1))
         grid_shape = needed_shape(frames[0].mixed(mixing))
         frames = [on_larger_grid(frame.mixed(mixing), grid_shape) for frame in frames]
         encoding = SeriesEncoding(frames, _shared_maps(pool(frames)) if len(mixing) > 1 else None)
-        if (phases := _frame_phases(encoding.target)) is not None:
-            encoding = SeriesEncoding(frames, encoding.maps, phases)
+        if _frame_phases(encoding.target) is not None:
+            encoding = _encode_incoherent(encoding)
+        sample_noise = np.median([frame.noise_std() for frame in frames[:: 1 + len(frames) // 3]])
         image_noise = float(sample_noise * encoding.noise_gain)
         return cls(encoding, bright_level(encoding.target), image_noise, shape, scale)
 
@@ -122,6 +122,15 @@ def _shared_maps(pooled: Measurement) -> np.ndarray | None:
     if needs_joint_estimate(pooled):
         return joint_sensitivities(encoding)
     return LocalSensitivities().update(encoding.coil_images)
+
+
+def _encode_incoherent(encoding: SeriesEncoding) -> SeriesEncoding:
+    """Frames of unlike phase cancel when pooled, so their maps come from the brightest, where possible."""
+    frames = encoding.frames
+    if encoding.maps is not None:
+        with contextlib.suppress(KsteerError):
+            encoding = SeriesEncoding(frames, _shared_maps(max(frames, key=Measurement.intensity)))
+    return SeriesEncoding(frames, encoding.maps, _frame_phases(encoding.target))
 
 
 def _frame_phases(images: np.ndarray) -> np.ndarray | None:

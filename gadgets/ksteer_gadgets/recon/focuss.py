@@ -39,7 +39,7 @@ class Focuss(Reconstruction):
     )
     focuss_iterations: int | None = setting(
         None,
-        "The most reweightings: 20 as published, 100 steps for cg, otherwise 60.",
+        "The most reweightings: 20 as published, 100 steps for cg, otherwise 45.",
         minimum=1,
         maximum=10_000,
     )

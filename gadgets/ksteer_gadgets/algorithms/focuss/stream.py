@@ -22,15 +22,15 @@ from ksteer_gadgets.algorithms.reweighted_shrinkage import shrink_details
 from ksteer_gadgets.algorithms.stopping import Outcome, run_steps
 from ksteer_gadgets.errors import KsteerError
 
-_COLD_DECAY, _WARM_DECAY = 0.88, 0.75
-_COLD_TOLERANCE = 1e-3
-_WARM_TOLERANCE = 1.8e-3
-_UNSEEN_SHARE = 0.25
+_COLD = continuation.Pace(decay=0.87, tolerance=1e-3, unseen_share=0.08)
+_WARM = continuation.Pace(decay=0.75, tolerance=1.8e-3, unseen_share=0.25)
+# As a share of the image's bright level.
+_COLD_THRESHOLD = 0.03
 # A warm start's first threshold is this many times its misfit, and it is dropped above the largest misfit.
 _THRESHOLD_PER_MISFIT = 0.2
 _LARGEST_WARM_MISFIT = 0.5
 _GRADIENT_THRESHOLD_FACTOR = 1.5
-_PUBLISHED_LAMBDA_FACTOR = 0.3
+_PUBLISHED_LAMBDA_FACTOR = 0.7
 _TOLERATED_LOSS = 0.02
 _STEP_RECOVERY = 1.02
 _PUBLISHED_ITERATIONS = 20
@@ -56,15 +56,14 @@ class FocussStream:
             return Outcome(np.zeros(frame.shape, np.complex64))
         if self._options.variant == "fbp":
             return Outcome(_back_project(frame))
-        prepared = replace(frame, samples=frame.samples / scale)
+        prepared = replace(frame, known_noise_std=noise_std).scaled(1 / scale)
         self._start_series_if_new(prepared)
-        noise_std = noise_std / scale if noise_std else prepared.noise_std()
         prepared = on_larger_grid(prepared.mixed(self._mixing), self._grid_shape)
 
         if self._options.variant in ("published", "cg"):
-            steps, limit = self._unweighted_steps(prepared, noise_std)
+            steps, limit = self._unweighted_steps(prepared)
         else:
-            steps, limit = self._shrinkage_steps(prepared, noise_std, scale), continuation.MOST_ITERATIONS
+            steps, limit = self._shrinkage_steps(prepared, scale), continuation.MOST_ITERATIONS
         empty = np.zeros(prepared.shape, np.complex64)
         outcome = run_steps(steps, empty, self._options.iterations or limit, deadline_s)
         self._previous = outcome.image * scale
@@ -92,37 +91,31 @@ class FocussStream:
             self._joint_maps = joint_sensitivities(encoding)
         return self._joint_maps
 
-    def _shrinkage_steps(self, frame: Measurement, noise_std: float, scale: float) -> Iterator[np.ndarray]:
+    def _shrinkage_steps(self, frame: Measurement, scale: float) -> Iterator[np.ndarray]:
         options, encoding = self._options, Encoding.of(frame)
         maps = self._maps(frame, encoding)
         normal, target = partial(encoding.normal.apply, maps=maps), encoding.combined(maps)
         level, wavelets = bright_level(target), options.variant == "wavelets"
         last_threshold = options.strength * continuation.final_threshold(
-            level, noise_std * encoding.noise_gain
+            level, frame.noise_std() * encoding.noise_gain
         )
         last_threshold *= 1 if wavelets else _GRADIENT_THRESHOLD_FACTOR
 
-        start, first_share, tolerance = np.zeros_like(target), continuation.COLD_THRESHOLD, _COLD_TOLERANCE
-        decay = _COLD_DECAY
+        start, first_share, pace = np.zeros_like(target), _COLD_THRESHOLD, _COLD
         if self._previous is not None:
             warm, misfit = _fit_gain(self._previous / scale, normal, target)
             if misfit < _LARGEST_WARM_MISFIT:
-                # Changes far below the threshold would not show in a noisy image.
-                unseen = _UNSEEN_SHARE * last_threshold * warm.size**0.5 / float(np.linalg.norm(warm))
-                start, tolerance, decay = warm, max(_WARM_TOLERANCE, unseen), _WARM_DECAY
-                first_share = min(first_share, _THRESHOLD_PER_MISFIT * misfit)
+                start, first_share, pace = warm, min(first_share, _THRESHOLD_PER_MISFIT * misfit), _WARM
 
         descent = Descent(normal, target, start, min(_STEP_RECOVERY * self._step, FIRST_STEP))
         shrink = partial(
             shrink_details, exponent=options.exponent or continuation.EXPONENT, wavelets=wavelets
         )
-        for image in continuation.settle(
-            descent, shrink, first_share * level, last_threshold, tolerance, decay
-        ):
+        for image in continuation.settle(descent, shrink, first_share * level, last_threshold, pace):
             self._step = descent.step
             yield image
 
-    def _unweighted_steps(self, frame: Measurement, noise_std: float) -> tuple[Iterator[np.ndarray], int]:
+    def _unweighted_steps(self, frame: Measurement) -> tuple[Iterator[np.ndarray], int]:
         """The paper's two iterations, which weigh all samples alike."""
         options, weighted = self._options, Encoding.of(frame)
         maps = self._maps(frame, weighted)
@@ -136,7 +129,10 @@ class FocussStream:
             normal,
             target,
             exponent=options.exponent or 0.5,
-            regularisation=options.strength * _PUBLISHED_LAMBDA_FACTOR * noise_std**2 / signal_power,
+            regularisation=options.strength
+            * _PUBLISHED_LAMBDA_FACTOR
+            * frame.noise_std() ** 2
+            / signal_power,
             inner_iterations=options.inner_iterations,
         )
         return steps, _PUBLISHED_ITERATIONS

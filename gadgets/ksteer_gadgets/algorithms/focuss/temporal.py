@@ -14,11 +14,10 @@ from ksteer_gadgets.algorithms.reweighted_shrinkage import shrink_details
 from ksteer_gadgets.algorithms.series_encoding import Series
 from ksteer_gadgets.algorithms.stopping import Outcome, run_steps
 
-_TOLERANCE = 2e-3
+_PACE = continuation.Pace(decay=0.8, tolerance=2e-3)
 _FIRST_THRESHOLD = 0.06
-_DECAY = 0.8
 # Most components of a series hold nothing but noise, which calls for a higher threshold than one image.
-_NOISE_FACTOR = 1.5
+_NOISE_FACTOR = 1.3
 _STEPS_PER_BASIS = 4
 _PIXELS_WORTH_A_THREAD = 40_000
 
@@ -57,7 +56,7 @@ def temporal_steps(series: Series, options: FocussOptions, *, low_rank: bool = F
     # What all frames share gathers in one component, which is that much brighter.
     first = _FIRST_THRESHOLD * series.level * len(target) ** 0.5
     last = options.strength * continuation.final_threshold(series.level, _NOISE_FACTOR * series.noise_std)
-    return continuation.settle(descent, shrink, first, last, _TOLERANCE, _DECAY)
+    return continuation.settle(descent, shrink, first, last, _PACE)
 
 
 def _mix(basis: np.ndarray, images: np.ndarray) -> np.ndarray:

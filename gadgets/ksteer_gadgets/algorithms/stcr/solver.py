@@ -21,10 +21,7 @@ _FIRST_WEIGHT = 0.15
 _LEAST_WEIGHT = 0.001
 _NOISE_WEIGHT = 0.2
 _SPATIAL_SHARE = 0.5
-_DECAY = 0.9
-_TOLERANCE = 2e-3
-# The proximal map is inexact, and more momentum or fewer dual steps would outrun it.
-_MOST_MOMENTUM = 0.65
+_PACE = continuation.Pace(decay=0.9, tolerance=2e-3)
 _DUAL_STEPS = 2
 _MOST_ITERATIONS = 80
 _MOST_ESTIMATE_ITERATIONS = 28
@@ -53,9 +50,9 @@ class Solver:
             axes = (TIME, ROWS, COLUMNS) if len(training) > 1 else (ROWS, COLUMNS)
             return Orders.sorting(shape, dict.fromkeys(axes, training)), None
         if source == "centre":
-            # The paper's two steps: time alone, in the order of the centre lines, then space too.
+            # The paper's two steps: only time is reordered, by the centre lines, and then space too.
             blurred = centre_images(self._series.encoding)
-            first = self.minimise(Orders.sorting(shape, {TIME: blurred}), temporal_only=len(blurred) > 1)
+            first = self.minimise(Orders.sorting(shape, {TIME: blurred}))
             return Orders.sorting(shape, {TIME: blurred, ROWS: first, COLUMNS: first}), first
         if source == "earlier-pass":
             estimate = self.minimise(Orders.natural(shape))
@@ -66,15 +63,14 @@ class Solver:
             estimate = self._run(steps, _MOST_ESTIMATE_ITERATIONS)
         return Orders.sorting(shape, dict.fromkeys((TIME, ROWS, COLUMNS), estimate)), estimate
 
-    def minimise(
-        self, orders: Orders, start: np.ndarray | None = None, *, temporal_only: bool = False
-    ) -> np.ndarray:
+    def minimise(self, orders: Orders, start: np.ndarray | None = None) -> np.ndarray:
         series, options, variation = self._series, self._options, TotalVariation(orders)
         encoding = series.encoding
 
         def shrink(images: np.ndarray, weight: float) -> np.ndarray:
-            spatial_weight = 0 if temporal_only else _SPATIAL_SHARE * weight
-            return variation.shrink(images, options.temporal_strength * weight, spatial_weight, _DUAL_STEPS)
+            return variation.shrink(
+                images, options.temporal_strength * weight, _SPATIAL_SHARE * weight, _DUAL_STEPS
+            )
 
         weight = options.strength * math.hypot(_LEAST_WEIGHT * series.level, _NOISE_WEIGHT * series.noise_std)
         first_weight = _FIRST_WEIGHT * series.level if start is None else weight
@@ -82,12 +78,10 @@ class Solver:
             encoding.normal,
             encoding.target,
             np.zeros_like(encoding.target) if start is None else start,
-            most_momentum=_MOST_MOMENTUM,
+            inexact=True,
         )
-        tolerance = _TOLERANCE if options.iterations is None else 0
-        return self._run(
-            continuation.settle(descent, shrink, first_weight, weight, tolerance, _DECAY), _MOST_ITERATIONS
-        )
+        pace = _PACE if options.iterations is None else _PACE._replace(tolerance=0)
+        return self._run(continuation.settle(descent, shrink, first_weight, weight, pace), _MOST_ITERATIONS)
 
     def _run(self, steps: Iterator[np.ndarray], limit: int) -> np.ndarray:
         total = self._total
