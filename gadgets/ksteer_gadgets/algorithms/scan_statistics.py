@@ -72,7 +72,9 @@ def blurred_images(kspace: np.ndarray) -> np.ndarray:
 
 def _windowed_waves(size: int, kept: int) -> np.ndarray:
     k, position = np.arange(kept) - kept // 2, np.arange(size) - size // 2
-    exponent = 2j * np.pi * np.outer(position, k) / size - 0.5 * (k / _PHASE_WINDOW_LINES) ** 2
+    # In a small matrix a wider window would reach into the missing side of partial Fourier data.
+    width = min(_PHASE_WINDOW_LINES, size / 8)
+    exponent = 2j * np.pi * np.outer(position, k) / size - 0.5 * (k / width) ** 2
     return (np.exp(exponent) / size**0.5).astype(np.complex64)
 
 
