@@ -78,8 +78,9 @@ class Server:
         self._acceptor.join()
         self._listener.close()
         until_s = time.monotonic() + timeout_s
-        for thread in list(self._connections):
-            thread.join(max(0, until_s - time.monotonic()))
+        # In short waits, so that Ctrl-C is noticed whichever thread the kernel gives it to.
+        while (running := list(self._connections)) and time.monotonic() < until_s:
+            running[0].join(_POLL_S)
 
     def _accept(self) -> None:
         self._listener.setblocking(False)

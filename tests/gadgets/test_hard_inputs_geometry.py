@@ -91,6 +91,22 @@ def test_partial_fourier_counters_land_by_the_declared_centre():
     assert np.abs(np.angle(outcome.pixels[phantom() > 0.1])).max() < 0.05
 
 
+@pytest.mark.parametrize(
+    ("rows", "first_counter", "encoded_rows", "limit"),
+    [
+        (range(64), 0, 64, (0, 63, 0)),
+        (range(64), 0, 64, (0, 63, 31)),
+        (range(64), 1, 64, (1, 64, 33)),
+        (range(64), 1, 64, (1, 64, 32)),
+        (range(16, 64), 0, 48, (0, 47, 16)),
+    ],
+)
+def test_limits_that_disagree_with_the_matrix(rows, first_counter, encoded_rows, limit):
+    made = header(encoded=Space((1, encoded_rows, 64), (5, 64, 64)), step_1=limit)
+    readouts = [r.replace(kspace_encode_step_1=i) for i, r in enumerate(lines(rows=rows), first_counter)]
+    assert reconstruct(made, readouts).error() < 0.01
+
+
 def test_encoding_spaces_are_kept_apart():
     both = header()
     both.encodings += header((32, 32)).encodings

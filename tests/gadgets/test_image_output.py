@@ -14,10 +14,16 @@ def series(*gains):
 def test_16_bit_pixels_keep_one_scale_and_one_window(scale):
     images = reconstruct(header(), series(0, scale, 2 * scale, scale / 2), pixels="int16").images
     assert {image.data.dtype for image in images} == {np.dtype(np.int16)}
-    np.testing.assert_allclose([image.data.max() for image in images], [0, 1365, 2730, 682], atol=1)
+    np.testing.assert_allclose([image.data.max() for image in images], [0, 1024, 2048, 512], atol=1)
     assert len({(*image.meta["WindowCenter"], *image.meta["WindowWidth"]) for image in images[1:]}) == 1
     assert [image.head.image_index for image in images] == [1, 2, 3, 4]
     assert images[0].meta["Keep_image_geometry"] == ["1"]
+
+
+def test_a_dim_first_slice_does_not_set_the_scale():
+    readouts = lines(kspace_of() / 100) + lines(slice=1)
+    outcome = reconstruct(header(slice=(0, 1)), readouts, pixels="int16")
+    assert [image.data.max() for image in outcome.images] == [10, 1024]
 
 
 def test_clipping_is_reported():
@@ -31,7 +37,7 @@ def test_bits_stored_asks_for_console_pixels():
     made = header()
     made.user_parameters["BitsStored"] = 14
     pixels = reconstruct(made, lines()).pixels
-    assert (pixels.dtype, pixels.max()) == (np.int16, 16383 // 3)
+    assert (pixels.dtype, pixels.max()) == (np.int16, 4096)
 
 
 def test_phase_and_complex():

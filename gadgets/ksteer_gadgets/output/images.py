@@ -1,5 +1,6 @@
 """Makes MRD images that a console can show and a researcher can measure."""
 
+import math
 from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
@@ -22,7 +23,7 @@ _COPIED = (
     "patient_table_position",
 )
 _DIRECTIONS = {"read_dir": (1, 0, 0), "phase_dir": (0, 1, 0), "slice_dir": (0, 0, 1)}
-_HEADROOM = 3
+_HEADROOM = 4
 """A series may grow this much brighter than its first image before 16-bit pixels clip."""
 _FIRST_BY_PRODUCT_SERIES = 100
 
@@ -32,7 +33,7 @@ class _Series:
     index: int
     image_count: int = 0
     peak: float = 0.0
-    """Of the first image that was not blank; it fixes the scale and the window."""
+    """Of the first frame that was not blank; it fixes the scale and the window."""
 
 
 class MakeImages(Gadget):
@@ -48,7 +49,7 @@ class MakeImages(Gadget):
     )
     pixel_scale: float | None = setting(
         None,
-        "Gain to 16-bit pixels. auto puts the first image's peak at a third of the range.",
+        "Gain to 16-bit pixels. auto puts the first frame's peak at a quarter of the range.",
         minimum=1e-30,
     )
 
@@ -62,31 +63,54 @@ class MakeImages(Gadget):
         bits = int(bits) if isinstance(bits, int | float) and 8 <= bits <= 16 else 12
         self._top = min(2**bits - 1, 2**15 - 1 if self._pixels == "int16" else 2**16 - 1)
         self._series: dict[tuple[object, ...], _Series] = {}
+        self._held: list[Volume] = []
+        # An outer slice may be nearly empty, so a 16-bit scale waits for all of the first frame.
+        counters = self.scan.header.encodings[0].limits
+        spans = [counters[name] for name in ("slice", "contrast") if name in counters]
+        needs_scale = self._pixels != "float32" and not self.pixel_scale and self.output == "magnitude"
+        self._awaited = math.prod(span.maximum - span.minimum + 1 for span in spans) if needs_scale else 0
 
     def process(self, volume: Volume) -> Iterator[Image]:
+        self._held.append(volume)
+        repetitions = {held.info.head.idx.repetition for held in self._held}
+        if len(self._held) >= self._awaited or len(repetitions) > 1:
+            yield from self.finish()
+
+    def finish(self) -> Iterator[Image]:
+        volumes, self._held, self._awaited = self._held, [], 0
+        owners = [self._series_of(volume) for volume in volumes]
+        peaks = [
+            (series, np.abs(volume.pixels).max())
+            for volume, series in zip(volumes, owners, strict=True)
+            if not series.peak
+        ]
+        for series, peak in peaks:
+            series.peak = max(series.peak, float(peak))
+        return map(self._image, volumes, owners)
+
+    def _image(self, volume: Volume, series: _Series) -> Image:
         content = "real" if volume.signed else self.output
         convert: Any = {"magnitude": np.abs, "phase": np.angle}.get(content, np.asarray)
         values = convert(volume.pixels).astype(np.complex64 if content == "complex" else np.float32)
-        series = self._series_of(volume, values.shape)
         series.image_count += 1
-        series.peak = series.peak or (np.pi if content == "phase" else float(np.abs(values).max()))
-        low, high = (0.0 if content in ("magnitude", "complex") else -series.peak), series.peak
+        high = np.pi if content == "phase" else series.peak
+        low = 0.0 if content in ("magnitude", "complex") else -high
         meta = dict(volume.info.meta)
         if self._pixels != "float32":
             offset = 0 if content == "magnitude" else (self._top + 1) // 2
             room = (self._top - offset) / (1 if content == "phase" else _HEADROOM)
-            gain = (self.pixel_scale if content != "phase" else None) or room / (series.peak or 1)
+            gain = (self.pixel_scale if content != "phase" else None) or room / (high or 1)
             values = self._quantise(values, gain, offset, meta)
             low, high = low * gain + offset, high * gain + offset
         head = _image_head(volume, _IMAGE_TYPES[content], series)
-        yield Image(
+        return Image(
             head, values[None], self._attributes(volume, head, low, high) | {k: [v] for k, v in meta.items()}
         )
 
-    def _series_of(self, volume: Volume, shape: tuple[int, ...]) -> _Series:
+    def _series_of(self, volume: Volume) -> _Series:
         """HDF5 and both stock clients need one image size per series."""
         space = volume.info.series.space
-        key = (space, volume.kind, shape)
+        key = (space, volume.kind, volume.pixels.shape)
         if key not in self._series:
             index = _FIRST_BY_PRODUCT_SERIES if volume.kind else space
             while any(series.index == index for series in self._series.values()):

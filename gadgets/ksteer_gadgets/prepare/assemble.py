@@ -2,7 +2,7 @@
 
 import re
 import time
-from collections.abc import Iterable, Iterator
+from collections.abc import Container, Iterable, Iterator
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
@@ -49,13 +49,17 @@ class _SideReadouts:
         self.waiting: dict[_Key, list[Readout]] = {}
         self._latest: dict[int, list[Readout]] = {}
 
-    def claim(self, key: _Key, open_keys: Iterable[_Key]) -> tuple[list[Readout], bool]:
-        """The readouts for this frame, and whether they carried its own counters."""
-        is_own = key in self.waiting
-        unclaimed = [other for other in self.waiting if other.slice == key.slice and other not in open_keys]
-        if is_own or (unclaimed and key.slice not in self._latest):
-            self._latest[key.slice] = self.waiting.pop(key if is_own else unclaimed[-1])
-        return self._latest.get(key.slice, []), is_own
+    def claim(self, key: _Key, open_keys: Container[_Key]) -> list[Readout]:
+        """Take this frame's own readouts, or else those of its slice that no open frame can claim."""
+        strays = [other for other in self.waiting if other.slice == key.slice and other not in open_keys]
+        owner = key if key in self.waiting else next(reversed(strays), None)
+        if owner is None:
+            return []
+        self._latest[key.slice] = self.waiting.pop(owner)
+        return self._latest[key.slice]
+
+    def latest(self, key: _Key) -> list[Readout]:
+        return self._latest.get(key.slice, [])
 
 
 class AssembleFrames(Gadget):
@@ -117,7 +121,7 @@ class AssembleFrames(Gadget):
         elif self._closed_by_counters.pop(key, position(readout)) != position(readout):
             raise KsteerError(
                 f"line {idx.kspace_encode_step_1} of slice {key.slice}, repetition {key.repetition} "
-                "arrived after the counters and the header's limits had ended that frame; set frame_end=stream"
+                "arrived after the counters had ended that frame; set frame_end=stream"
             )
         earlier = [
             other
@@ -182,10 +186,9 @@ class AssembleFrames(Gadget):
             self._closed_by_counters[key] = position(readouts[0])
             if len(self._closed_by_counters) > _MOST_REMEMBERED_FRAMES:
                 del self._closed_by_counters[next(iter(self._closed_by_counters))]
-        calibration, is_own = self._calibration.claim(key, self._open)
-        navigators, navigators_are_own = self._navigators.claim(key, self._open)
-        released = readouts + (calibration if is_own else []) + (navigators if navigators_are_own else [])
-        self._held_bytes -= sum(map(_size, released))
+        calibration_is_own = key in self._calibration.waiting
+        claimed = self._calibration.claim(key, self._open) + self._navigators.claim(key, self._open)
+        self._held_bytes -= sum(map(_size, readouts + claimed))
         encoding = encoding_of(self.scan.header, readouts[0])
         now_s = time.monotonic()
         recon = encoding.recon
@@ -201,9 +204,9 @@ class AssembleFrames(Gadget):
             info=info,
             is_cartesian=is_cartesian(encoding, readouts),
             imaging=readouts,
-            calibration=calibration,
-            calibration_is_own=is_own,
-            navigators=navigators,
+            calibration=self._calibration.latest(key),
+            calibration_is_own=calibration_is_own,
+            navigators=self._navigators.latest(key),
         )
 
     def finish(self) -> Iterator[RawFrame]:

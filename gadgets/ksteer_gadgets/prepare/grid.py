@@ -31,25 +31,32 @@ def grid_indexes(counters: np.ndarray, encoding: Encoding, step: int, scan: Scan
             )
         scan.limits.check("max_matrix", size, f"the number of {plural}")
         scan.warn(f"header: encodedSpace/matrixSize/{axis} is unusable; taking {size}")
-    indexes = counters + size // 2 - (limit.center if limit and limit.center is not None else size // 2)
-    if not _fits(indexes, size) and _fits(counters, size) and limit and _has_wrong_centre(limit, size):
-        scan.warn(
-            f"header: the centre {noun} {limit.center} does not fit {size} {plural}; taking {size // 2}"
-        )
-        indexes = counters
-    if not _fits(indexes, size):
+    centre = size // 2 if limit is None or limit.center is None else limit.center
+    if limit and not 0 <= limit.minimum + size // 2 - centre <= size - 1 - (limit.maximum - limit.minimum):
+        centre, size = _reconcile(limit, centre, size, plural, scan)
+    indexes = counters + size // 2 - centre
+    if indexes.min() < 0 or indexes.max() >= size:
         stray = counters[(indexes < 0) | (indexes >= size)][0]
         raise KsteerError(f"{noun} counter {stray} lies outside the encoded matrix of {size} {plural}")
     return indexes, size
 
 
-def _has_wrong_centre(limit: Limit, size: int) -> bool:
-    """Limits that span the whole matrix leave no room for an offset: the centre is unset or off by one."""
-    return limit.maximum - limit.minimum + 1 == size and limit.center in (0, size // 2 - 1, size // 2 + 1)
-
-
-def _fits(indexes: np.ndarray, size: int) -> bool:
-    return bool(indexes.min() >= 0 and indexes.max() < size)
+def _reconcile(limit: Limit, centre: int, size: int, plural: str, scan: Scan) -> tuple[int, int]:
+    """The centre and size to use where the declared range, placed by its centre, overhangs the matrix."""
+    if limit.maximum - limit.minimum > size:
+        return centre, size
+    is_unset = centre == 0 and limit.maximum > size // 2
+    if is_unset or (
+        limit.maximum - limit.minimum + 1 == size and abs(centre - limit.minimum - size // 2) <= 1
+    ):
+        middle = size // 2 + max(limit.maximum + 1 - size, 0)
+        scan.warn(f"header: the centre {centre} does not fit {size} {plural}; taking {middle}")
+        return middle, size
+    # Some converters give the number acquired, rather than the grid, as the encoded size.
+    enlarged = 2 * max(centre - limit.minimum, limit.maximum + 1 - centre)
+    scan.limits.check("max_matrix", enlarged, f"the number of {plural}")
+    scan.warn(f"header: counters about the centre {centre} do not fit {size} {plural}; taking {enlarged}")
+    return centre, enlarged
 
 
 def plane_info(info: FrameInfo, plane: int, count: int, axis: int) -> FrameInfo:

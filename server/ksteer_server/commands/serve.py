@@ -3,7 +3,7 @@
 import argparse
 import logging
 import signal
-import threading
+import time
 from pathlib import Path
 
 from ksteer_gadgets.config import ServerConfig, load_config
@@ -26,8 +26,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
-    stop = threading.Event()
-    signal.signal(signal.SIGTERM, lambda *_: stop.set())
+    signals: list[int] = []
+    signal.signal(signal.SIGTERM, lambda number, _: signals.append(number))
     flags = {
         name: value for name in declared_settings(ServerConfig) if (value := getattr(args, name)) is not None
     }
@@ -46,7 +46,9 @@ def run(args: argparse.Namespace) -> int:
         if server.http_port is not None:
             log.info("live page on http://%s:%d/", config.http_host, server.http_port)
         try:
-            stop.wait()
+            # The kernel may give a signal to any thread; Python acts on it only when this one wakes.
+            while not signals:
+                time.sleep(0.1)
         except KeyboardInterrupt:
             log.info("press Ctrl-C again to cut running scans short")
         log.info("draining")
