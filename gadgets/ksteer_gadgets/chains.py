@@ -102,20 +102,24 @@ _BUILT_IN = {
         "Closed loop: planned lines, then pocs.", _COMPRESS, _POCS, planner=_LINES
     ),
     "planned-wiener": reconstruction_chain(
-        "Closed loop: planned lines, then wiener.", _WIENER, planner=_LINES
+        "Closed loop: planned lines, then wiener.", _WIENER, planner=_LINES, line_method="eq12"
     ),
     "planned-focuss": reconstruction_chain(
         "Closed loop: planned angles, then focuss.", _COMPRESS, _FOCUSS, planner=_ANGLES
     ),
     "planned-keyhole": reconstruction_chain(
-        "Closed loop: planned lines, then keyhole.", _KEYHOLE, planner=_LINES
+        "Closed loop: planned lines, then keyhole.",
+        _KEYHOLE,
+        planner=_LINES,
+        line_method="eq12",
+        replan="follow-change",
     ),
     "planned-lfgp": reconstruction_chain("Closed loop: planned lines, then lfgp.", _LFGP, planner=_LINES),
     "planned-stcr": reconstruction_chain(
         "Closed loop: planned lines, then stcr.", _COMPRESS, _STCR, planner=_LINES
     ),
     "planned-fmri": reconstruction_chain(
-        "Closed loop: planned lines, then fmri.", _COMPRESS, _FMRI, planner=_LINES
+        "Closed loop: planned lines, then fmri.", _COMPRESS, _FMRI, planner=_LINES, replan="hold"
     ),
     "plan-lines": ChainSpec("The line planner alone, ahead of Gadgetron's own gadgets.", (_LINES,)),
     "plan-angles": ChainSpec("The angle planner alone, ahead of Gadgetron's own gadgets.", (_ANGLES,)),
