@@ -119,7 +119,7 @@ def _figure_4(axes: Axes) -> Iterator[Row]:
     _, rough, mask = _signals()
     rng, counts = np.random.default_rng(1), np.arange(0, LENGTH + 1, 5)
     trials = [
-        [relative_error(_recover(rough, mask, _exchange(rough, count, rng)), rough) for _ in range(5)]
+        [relative_error(_recover(rough, mask, _exchange(rough, int(count), rng)), rough) for _ in range(5)]
         for count in counts
     ]
     plain = relative_error(_recover(rough, mask), rough)

@@ -108,7 +108,8 @@ def _figure_12(axes: Axes) -> Iterator[Row]:
         yield (
             "12",
             f"PR-FOCUSS degrades linearly as the support grows, and stays below FBP ({spoke_count} views)",
-            f"MSE {focuss[0]:.3f} to {focuss[-1]:.3f} for {support_percent[0]:.0f}% to {support_percent[-1]:.0f}% "
+            f"MSE {focuss[0]:.3f} to {focuss[-1]:.3f} "
+            f"for {support_percent[0]:.0f}% to {support_percent[-1]:.0f}% "
             f"support, correlation {correlation:.2f}; FBP {fbp[0]:.3f} to {fbp[-1]:.3f}",
             verdict(correlation > 0.9, (focuss < fbp).all()),
         )

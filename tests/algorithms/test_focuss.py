@@ -77,6 +77,13 @@ def test_any_trajectory_halves_the_error_of_gridding_on_the_true_scale(name, coi
     assert np.vdot(HEAD, np.abs(image)) / np.vdot(HEAD, HEAD) == pytest.approx(1, abs=0.03)
 
 
+def test_a_dim_object_beside_a_bright_one_keeps_its_intensity():
+    truth, trajectory = resize_centred(head_slice((90, 90)), (128, 128)), trajectories.radial(32, 256)
+    truth[8:16, 8:16] = 0.04
+    image = np.abs(focuss(scan(truth, trajectory, 8), trajectory, truth.shape))
+    assert image[10:14, 10:14].mean() == pytest.approx(0.04, rel=0.25)
+
+
 def test_one_coil_keeps_its_phase():
     trajectory, truth = trajectories.radial(48, 130), HEAD * smooth_phase(SHAPE)
     assert np.linalg.norm(focuss(scan(HEAD, trajectory), trajectory, SHAPE) - truth) < 0.1 * np.linalg.norm(

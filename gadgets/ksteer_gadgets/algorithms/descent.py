@@ -74,7 +74,7 @@ def _curvature(
         squared += difference * difference
         mixed += difference * (point[i] - old_point[i])
         size += product[i] * product[i]
-    return squared / mixed if mixed > 1e-9 * size and mixed > 0 else 0.0
+    return float(squared / mixed) if mixed > 1e-9 * size and mixed > 0 else 0.0
 
 
 @numba.njit(cache=True, nogil=True, fastmath=True)

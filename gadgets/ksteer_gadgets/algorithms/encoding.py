@@ -86,7 +86,7 @@ def cartesian_maps(frame: Measurement) -> np.ndarray | None:
     if len(frame.samples) == 1:
         return None
     if frame.calibration is not None:
-        return estimate_sensitivities(frame.calibration, frame.calibration.any(axis=0))
+        return estimate_sensitivities(frame.calibration, (frame.calibration != 0).sum(axis=0) > 0)
     return estimate_sensitivities(frame.kspace, np.asarray(frame.mask))
 
 

@@ -7,7 +7,7 @@ import numpy as np
 from ksteer_gadgets.algorithms.blur import Blur
 from ksteer_gadgets.algorithms.descent import Descent
 from ksteer_gadgets.algorithms.encoding import Encoding, bright_level, combine
-from ksteer_gadgets.algorithms.fourier import root_sum_of_squares
+from ksteer_gadgets.algorithms.local_sensitivities import unit_norm
 from ksteer_gadgets.algorithms.measurement import Measurement
 from ksteer_gadgets.algorithms.reweighted_shrinkage import shrink_details
 
@@ -40,7 +40,7 @@ def joint_sensitivities(encoding: Encoding) -> np.ndarray:
     def smooth(images: np.ndarray) -> np.ndarray:
         return blur.from_nodes(blur.to_nodes(images))
 
-    maps = _unit(smooth(coil_images * coil_images[0].conj()))
+    maps = unit_norm(smooth(coil_images * coil_images[0].conj()))
     image = np.zeros_like(coil_images[0])
     level = bright_level(combine(coil_images, maps))
     for threshold in _THRESHOLDS * level:
@@ -52,9 +52,5 @@ def joint_sensitivities(encoding: Encoding) -> np.ndarray:
         for _ in range(_MAP_STEPS):
             residuals = coil_images - encoding.normal.apply_each(maps * image)
             maps = maps + smooth(residuals * image.conj()) / (power + 0.01 * power.max() + 1e-30)
-        maps = _unit(maps)
+        maps = unit_norm(maps)
     return maps
-
-
-def _unit(maps: np.ndarray) -> np.ndarray:
-    return maps / np.maximum(root_sum_of_squares(maps), 1e-30)

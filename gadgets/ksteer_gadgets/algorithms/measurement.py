@@ -103,7 +103,7 @@ class Measurement:
         return float(np.abs(self.samples).max()) / (self.shape[0] * self.shape[1]) ** 0.5
 
     def noise_std(self) -> float:
-        """Of one complex sample; unless known, from the quiet part of short spectra along the outermost samples.
+        """Of one complex sample; unless known, from the quiet part of the outer samples' short spectra.
 
         Such a spectrum is a coarse profile of the object's edges, with only noise between and beside them.
         """

@@ -67,6 +67,8 @@ def _shrink(
     What runs over the end of a row or plane lands in the margins.
     """
     width = len(columns)
+    # As literals, each lag would have its own copy of the transforms compiled.
+    fine_lag, coarse_lag = np.int64(1), np.int64(2)
     band_rows = -(-len(target) // -(-len(target) // _BAND_ROWS))
     plane = (band_rows + 2 * _MARGIN) * width
     bands = np.zeros((8, 2 * plane), np.float32)
@@ -79,16 +81,16 @@ def _shrink(
             for x in range(width):
                 column = np.uint64(2 * columns[x])
                 real[x], imaginary[x] = row[column], row[column + np.uint64(1)]
-        _analyse(pixels, fine, np.int64(1), width)
+        _analyse(pixels, fine, fine_lag, width)
         if wavelets:
-            _analyse(fine[0], coarse, np.int64(2), width)
+            _analyse(fine[0], coarse, coarse_lag, width)
             for band in range(1, 4):
                 _shrink_pooled(fine[band], scratch, width, threshold, exponent)
                 _shrink_pooled(coarse[band], scratch, width, threshold * _COARSE_THRESHOLD_SHARE, exponent)
-            _synthesise(coarse, fine[0], np.int64(2), width)
+            _synthesise(coarse, fine[0], coarse_lag, width)
         else:
             _shrink_jointly(fine, scratch, threshold, exponent)
-        _synthesise(fine, pixels, np.int64(1), width)
+        _synthesise(fine, pixels, fine_lag, width)
         for y in range(count):
             start = (y + _MARGIN) * width + _MARGIN
             row, real, imaginary = target[top + y], pixels[start:], pixels[plane + start :]
@@ -97,7 +99,7 @@ def _shrink(
 
 
 @_compiled
-def _analyse(source: np.ndarray, bands: np.ndarray, lag: int, width: int) -> None:
+def _analyse(source: np.ndarray, bands: np.ndarray, lag: np.int64, width: int) -> None:
     right, below, diagonal = source[lag:], source[lag * width :], source[lag * width + lag :]
     for band in range(4):
         along_x, along_y = np.float32(1 - 2 * (band // 2)), np.float32(1 - 2 * (band % 2))
@@ -108,7 +110,7 @@ def _analyse(source: np.ndarray, bands: np.ndarray, lag: int, width: int) -> Non
 
 
 @_compiled
-def _synthesise(bands: np.ndarray, target: np.ndarray, lag: int, width: int) -> None:
+def _synthesise(bands: np.ndarray, target: np.ndarray, lag: np.int64, width: int) -> None:
     """The adjoint of `_analyse`, which is also its inverse. `target` is none of the bands."""
     reach = lag * width + lag
     result = target[reach:]

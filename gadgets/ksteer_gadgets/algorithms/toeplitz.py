@@ -104,7 +104,11 @@ class _Convolver:
         self._forward_x = [plan(self.source[y, :columns], halfway[:, y].T, False) for y in bands]
         self._inverse_x = [plan(spectrum[:, y].T, self._result[y, :columns], True) for y in bands]
         self._along_y = [
-            (x, plan(halfway[x, :rows], spectrum[x, :rows], False), plan(*[spectrum[x, :rows]] * 2, True))
+            (
+                x,
+                plan(halfway[x, :rows], spectrum[x, :rows], False),
+                plan(spectrum[x, :rows], spectrum[x, :rows], True),
+            )
             for x in (split(columns) if threaded else [slice(0, columns)])
         ]
         # Planning scribbles on the padding; the transforms themselves leave it alone.

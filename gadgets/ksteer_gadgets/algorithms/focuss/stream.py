@@ -46,6 +46,7 @@ class FocussStream:
             raise KsteerError("the temporal variant of FOCUSS needs a whole series: use focuss_series")
         self._layout: tuple | None = None
         self._mixing, self._least_kept_share = np.ones((1, 1)), 0.0
+        self._previous: np.ndarray | None = None
 
     def reconstruct(
         self, frame: Measurement, *, noise_std: float | None = None, deadline_s: float | None = None
@@ -78,7 +79,7 @@ class FocussStream:
             self._grid_shape = needed_shape(frame.mixed(self._mixing))
             self._sensitivities = LocalSensitivities()
             self._joint_maps: np.ndarray | None = None
-            self._previous: np.ndarray | None = None
+            self._previous = None
             self._step = FIRST_STEP
 
     def _maps(self, frame: Measurement, encoding: Encoding) -> np.ndarray | None:
@@ -154,4 +155,6 @@ def _fit_gain(image: np.ndarray, normal: Operator, target: np.ndarray) -> tuple[
     image = image / max(float(np.abs(image).max()), 1e-30)
     product = normal(image)
     gain = complex(np.vdot(image, target)) / max(float(np.vdot(image, product).real), 1e-30)
-    return gain * image, float(np.linalg.norm(target - gain * product) / max(np.linalg.norm(target), 1e-30))
+    return gain * image, float(
+        np.linalg.norm(target - gain * product) / max(float(np.linalg.norm(target)), 1e-30)
+    )

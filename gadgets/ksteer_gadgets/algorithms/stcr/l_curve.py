@@ -41,7 +41,7 @@ def trace_l_curve(series: Series, options: StcrOptions, strengths: Sequence[floa
         points.append(
             (np.linalg.norm(series.encoding.misfits(images)), sum(TotalVariation(orders).norms(images)))
         )
-    return LCurve(np.array(strengths), *np.transpose(points) / (series.level or 1))
+    return LCurve(np.array(strengths), *np.array(points).T / (series.level or 1))
 
 
 def plot_l_curves(curves: Mapping[str, LCurve], target: Path | BinaryIO) -> None:

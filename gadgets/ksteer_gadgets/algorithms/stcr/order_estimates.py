@@ -14,7 +14,7 @@ def centre_images(encoding: SeriesEncoding) -> np.ndarray:
     """Low-resolution images from the part of k-space that every frame samples fully."""
     first = encoding.frames[0]
     if first.mask is not None:
-        kept = np.all([frame.mask for frame in encoding.frames], axis=0)
+        kept = np.logical_and.reduce(np.array([frame.mask for frame in encoding.frames]))
         centre = len(kept) // 2
         column = kept[:, kept.shape[1] // 2]
         below, above = (int(np.cumprod(side).sum()) for side in (column[centre::-1], column[centre:]))

@@ -19,7 +19,7 @@ class TotalVariation:
     def __init__(self, orders: Orders) -> None:
         self._orders = orders
         self._dual = np.zeros(orders.following.shape, np.float32)
-        count = self._dual.shape[1] // 2
+        count = len(orders.following[TIME]) // 2
         parts = split(count) if count >= _PIXELS_WORTH_A_THREAD else [slice(0, count)]
         self._parts = [(2 * part.start, 2 * part.stop) for part in parts]
 
