@@ -28,15 +28,16 @@ from ksteer_gadgets.mrd.wire import check_readout_head
 
 _BLOCK_BYTES = 2 * MEGABYTE
 _MOST_BLOCK_ROWS = 1024
+_CACHE_BYTES = MEGABYTE // 4
 _SIZE_FIELDS = ("active_channels", "number_of_samples", "trajectory_dimensions")
 
 
 def open_hdf5(path: Path, mode: str) -> h5py.File:
     """Open with a small, fixed cache, so that memory does not grow with the file's length."""
-    file = h5py.File(path, mode, locking=False, rdcc_nbytes=MEGABYTE)
+    file = h5py.File(path, mode, locking=False, rdcc_nbytes=_CACHE_BYTES)
     cache = file.id.get_mdc_config()
     cache.set_initial_size = True
-    cache.initial_size = cache.min_size = cache.max_size = MEGABYTE
+    cache.initial_size = cache.min_size = cache.max_size = _CACHE_BYTES
     file.id.set_mdc_config(cache)
     return file
 
