@@ -14,6 +14,7 @@ from pathlib import Path
 import numpy as np
 from matplotlib.figure import Figure
 
+from benchmarks.papers.verdicts import verdict
 from benchmarks.planning_cases import scan_angles
 from benchmarks.support import DATA_DIR
 from ksteer_gadgets.algorithms.metrics import relative_error
@@ -24,10 +25,6 @@ from ksteer_sequences.phantoms import head_slice
 PAPER_COUNT, PAPER_BLIND_COUNT, PAPER_MSE, NEEDED_COUNT = 89, 106, 0.070, 201
 COUNTS = range(24, 217, 16)
 LABELS = {"uniform": "Uniform", "entropy": "Blind (entropy)", "density": "ksteer's default"}
-
-
-def verdict(holds: bool, partly: bool = False) -> str:
-    return "holds" if holds else "partly holds" if partly else "does not hold"
 
 
 def reproduce(folder: Path) -> list[tuple[str, str, str, str]]:

@@ -25,6 +25,7 @@ class Protocol:
     )
     te_ms: float | None = setting(None, "Echo time (EPI: of the first line); auto: shortest.", minimum=0)
     tr_ms: float | None = setting(None, "Repetition time; auto: shortest.", minimum=0)
+    echo_spacing_ms: float | None = setting(None, "EPI: time between echoes; auto: shortest.", minimum=0)
     dwell_us: float | None = setting(
         None, "Time between samples; auto: 4, or more if the gradients need it.", minimum=0.1, maximum=1000
     )

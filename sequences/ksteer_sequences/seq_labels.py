@@ -6,16 +6,19 @@ import warnings
 from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import Any
+from xml.etree.ElementTree import tostring
 
 import pypulseq as pp
 
 from ksteer_gadgets.errors import KsteerError
 from ksteer_gadgets.mrd import flags
 from ksteer_gadgets.mrd.header import Header
-from ksteer_gadgets.mrd.header_xml import header_to_xml, parse_header
+from ksteer_gadgets.mrd.header_xml import header_to_xml
 from ksteer_gadgets.mrd.messages import NO_TRAJECTORY, HeaderXml, Readout
+from ksteer_gadgets.text import decode, parse_xml
 from ksteer_sequences.seq_layout import Layout, layout_of
 
+_NAMESPACE = "http://www.ismrm.org/ISMRMRD"
 _SCANNERS_OWN = flags.NOISE | flags.SURFACE_COIL_CORRECTION
 
 
@@ -73,9 +76,16 @@ def _is_scanners_own(readout: Readout, layout: Layout, taken: int) -> bool:
 
 
 def _header(xml: bytes, layout: Layout) -> HeaderXml:
+    """The scanner's header with the sequence's encoding in place of its own."""
+    ours = header_to_xml(Header(encodings=[layout.encoding]))
     try:
-        header = parse_header(xml)
+        root = parse_xml(decode(xml), "the MRD header")
     except KsteerError:  # A placeholder: the sequence supplies all that a reconstruction needs.
-        header = Header(encodings=[])
-    header.encodings = [layout.encoding]
-    return HeaderXml(header_to_xml(header))
+        return HeaderXml(ours)
+    encodings = root.findall("encoding")
+    place = list(root).index(encodings[0]) if encodings else len(root)
+    for outdated in encodings:
+        root.remove(outdated)
+    root[place:place] = parse_xml(decode(ours), "the MRD header").findall("encoding")
+    root.set("xmlns", _NAMESPACE)
+    return HeaderXml(tostring(root, "utf-8", xml_declaration=True))

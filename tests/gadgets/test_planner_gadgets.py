@@ -139,8 +139,10 @@ def test_a_reference_of_another_resolution_plans_every_slice_before_any_readout(
 
 
 def test_decay_changes_only_the_order_and_a_carrier_repeats_the_plan():
-    steady = Bench(PlanLines, pattern_period_px=4)
-    decaying = Bench(PlanLines, pattern_period_px=4, t2star_ms=10, plan_carrier="waveform")
+    steady = Bench(PlanLines, line_method="eq12", pattern_period_px=4)
+    decaying = Bench(
+        PlanLines, line_method="eq12", pattern_period_px=4, t2star_ms=10, plan_carrier="waveform"
+    )
     assert sorted(decaying.plans[0].lines) == steady.plans[0].lines != decaying.plans[0].lines
     assert [carried_plan(message) for message in decaying.sent] == decaying.plans
 

@@ -1,5 +1,6 @@
 import subprocess
 import sys
+import time
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
@@ -78,6 +79,16 @@ def test_the_scanner_acquires_exactly_the_planned_spokes(shared_server, sequence
     assert len(images) == 2 and relative_error(images[1].data[0, 0], HEAD) < (
         0.1 if method == "density" else 0.2
     )
+
+
+def test_no_readout_is_sent_before_its_time_in_the_sequence(shared_server):
+    sent_s = []
+    scanner = VirtualScanner(
+        Subject(HEAD[None], Physics(noise=0)), Protocol(rows=64, columns=64, tr_ms=20), Loop(scout="none")
+    )
+    destination = Destination(port=shared_server.port, config=ConfigName("direct"), feedback="none")
+    scanner.run(destination, on_sent=lambda _: sent_s.append(time.monotonic()))
+    assert len(sent_s) == 17 and (np.array(sent_s[1:]) - sent_s[0] > 0.02 * np.arange(16)).all()
 
 
 def test_concurrent_scans_each_follow_their_own_object(shared_server):

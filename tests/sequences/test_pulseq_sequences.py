@@ -115,6 +115,7 @@ def test_echo_and_repetition_times_are_the_protocols(kind):
         (LINES, "gre", {"tr_ms": 1}, "tr_ms must be at least"),
         (ANGLES, "radial-se", {"te_ms": 1}, "te_ms must be at least"),
         (LINES, "epi", {"dwell_us": 0.1}, "dwell_us of at least"),
+        (LINES, "epi", {"echo_spacing_ms": 0.1}, "echo_spacing_ms must be at least"),
         (LINES, "gre", {"rows": 32}, "at least 33 rows"),
         (LINES, "radial-se", {}, "needs the sequence gre or epi"),
     ],
@@ -122,6 +123,11 @@ def test_echo_and_repetition_times_are_the_protocols(kind):
 def test_what_the_hardware_cannot_play_is_refused(plan, kind, changes, cause):
     with pytest.raises(KsteerError, match=cause):
         build_sequence(plan, replace(SMALL, **changes), kind)
+
+
+def test_epi_keeps_a_given_echo_spacing():
+    times_s = build_sequence(LINES, replace(SMALL, echo_spacing_ms=2), "epi").adc_times()[0]
+    assert np.diff(times_s[3 * 96 :: 96]) == pytest.approx(2e-3)
 
 
 def simulate(plan, kind, protocol=SMALL, **physics):
@@ -192,6 +198,16 @@ def test_a_sequence_without_labels_gets_slices_echoes_and_frames_from_its_events
         (*map(one.fields.get, names), bool(one.fields["flags"] & flags.REVERSE)) for one in layout.readouts
     ]
     assert found == expected and layout.encoding.recon.matrix == (1, 4, 8)
+
+
+def test_the_scanners_header_keeps_all_but_its_encoding(tmp_path):
+    _, sequence, readouts = simulate(LINES, "gre")
+    write_sequence(sequence, tmp_path / "scan.seq")
+    subject = b"<subjectInformation><patientID>7</patientID></subjectInformation>"
+    xml = b"<ismrmrdHeader>" + subject + b"<encoding/></ismrmrdHeader>"
+    header = parse_header(next(apply_sequence([HeaderXml(xml), *readouts], tmp_path / "scan.seq")).xml)
+    assert header.fields["subjectInformation/patientID"] == "7"
+    assert [encoding.encoded.matrix for encoding in header.encodings] == [(1, 40, 96)]
 
 
 def test_raw_data_from_another_sequence_is_refused_by_name(tmp_path):

@@ -19,7 +19,7 @@ from ksteer_gadgets.errors import KsteerError
 from ksteer_gadgets.planning import link
 from ksteer_gadgets.planning.plan import LONGEST_NAME, Plan
 
-log = logging.getLogger(__name__)
+log = logging.getLogger("ksteer.feedback")
 
 PLAN_LIFETIME_S = 600.0
 MOST_PLANS_PER_SCAN = 1024

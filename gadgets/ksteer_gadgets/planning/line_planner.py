@@ -56,7 +56,7 @@ class PlanLines(Planner):
         0.02, "Width of their spectral peak, in cycles per pixel.", minimum=0, maximum=1
     )
     t2star_ms: float | None = setting(
-        None, "Order the lines of an echo train for this T2*; auto: no decay.", minimum=0.01
+        None, "Order the lines of an echo train for this T2* (eq12, anneal); auto: no decay.", minimum=0.01
     )
     echo_spacing_ms: float = setting(1.0, "Time between the lines of that train.", minimum=0.001)
     anneal_steps: int = setting(500, "Swaps that annealing tries.", minimum=1, maximum=1e6)
@@ -71,7 +71,7 @@ class PlanLines(Planner):
         self._rows, self._columns = self.grid[0]
         limit = encoding.limits.get("kspace_encoding_step_1")
         self._row_offset = self._rows // 2 - limit.center if limit and limit.center else 0
-        self._reach = self.covariance_reach if self.line_method in ("eq12", "anneal") or self.t2star_ms else 0
+        self._reach = self.covariance_reach if self.line_method in ("eq12", "anneal") else 0
         coils = len(self.scan.header.coil_labels) or 1
         self._slices: dict[int, _Slice] = defaultdict(lambda: _Slice(coils=coils))
         if not self._rows or not self._columns:

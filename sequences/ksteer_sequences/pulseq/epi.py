@@ -5,6 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 import pypulseq as pp
 
+from ksteer_gadgets.errors import KsteerError
 from ksteer_sequences.protocol import Protocol
 from ksteer_sequences.pulseq.builder import Builder, scaled, with_area
 
@@ -13,7 +14,7 @@ _NAVIGATORS = 3
 
 
 def echo_planar(lines: Sequence[int], protocol: Protocol, frame: int, slice_index: int) -> pp.Sequence:
-    """All echoes are equally far apart, so the largest step in `lines` sets the echo spacing."""
+    """All echoes are equally far apart, so the largest step in `lines` sets the shortest spacing."""
     builder = Builder(protocol, "epi", 90, frame, slice_index)
     samples = protocol.columns * protocol.oversampling
     readout, adc = builder.readout(samples, protocol.pixels_per_m[0])
@@ -28,6 +29,10 @@ def echo_planar(lines: Sequence[int], protocol: Protocol, frame: int, slice_inde
     blip = builder.trapezoid("y", np.abs(steps_per_m[1:]).max(initial=max(row_per_m, spare_per_m)))
     encoding_s = builder.duration_s(prephaser, builder.rephaser)
     spacing_s = builder.duration_s(readout) + builder.duration_s(blip)
+    if protocol.echo_spacing_ms is not None:
+        if protocol.echo_spacing_ms * 1e-3 < spacing_s - 1e-9:
+            raise KsteerError(f"echo_spacing_ms must be at least {spacing_s * 1e3:.3f} for these lines")
+        spacing_s = builder.on_raster(protocol.echo_spacing_ms * 1e-3)
     first_step_s = builder.duration_s(encoder)
     slack_s = builder.echo_slack_s(
         builder.after_excitation_s + encoding_s + _NAVIGATORS * spacing_s + first_step_s + echo_s
@@ -45,7 +50,7 @@ def echo_planar(lines: Sequence[int], protocol: Protocol, frame: int, slice_inde
                 step_per_m = 0.0
             if echo:
                 steps = with_area(blip, "x", sign * spare_per_m), with_area(blip, "y", step_per_m)
-                builder.add(*steps, duration_s=builder.duration_s(blip))
+                builder.add(*steps, duration_s=spacing_s - builder.duration_s(readout))
             builder.acquire(
                 adc if shot == builder.dummy_shots else None,
                 scaled(readout, "x", sign),

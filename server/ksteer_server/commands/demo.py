@@ -26,7 +26,7 @@ def run(args: argparse.Namespace) -> int:
 
     from ksteer_server.demo_picture import draw
     from ksteer_server.demo_scans import experiments, run_experiment
-    from ksteer_server.service import Server, ServerConfig
+    from ksteer_server.own_server import own_server
 
     outcomes = []
     with ExitStack() as stack:
@@ -39,7 +39,7 @@ def run(args: argparse.Namespace) -> int:
 
         picture = output(_PICTURE)
         scans = [(each, output(f"{each.name}.h5"), output(f"{each.name}-raw.mrd")) for each in experiments()]
-        server = stack.enter_context(Server(ServerConfig(port=0)))
+        server = stack.enter_context(own_server())
         print(f"Started a server on port {server.port}. A first run compiles its kernels.")
         for experiment, *paths in scans:
             print(f"{experiment.title} ...", flush=True)

@@ -154,9 +154,9 @@ def _destination(
     settings = implied | dict(args.set)
     feedback = args.feedback if args.feedback in (None, "none", *CARRIERS) else parse_address(args.feedback)
     if args.own_server:
-        from ksteer_server.service import Server, ServerConfig
+        from ksteer_server.own_server import own_server
 
-        host, port = "127.0.0.1", stack.enter_context(Server(ServerConfig(port=0))).port
+        host, port = "127.0.0.1", stack.enter_context(own_server()).port
     else:
         host, port = parse_address(args.server)
     return Destination(

@@ -39,7 +39,7 @@ class LineRequest:
     high_enhance: float = 1.0
     pattern: Pattern | None = None
     decay_per_line: float = 0.0
-    """Echo spacing over T2*. Without decay the lines are acquired in rising order."""
+    """Echo spacing over T2*, for eq12 and anneal. Otherwise lines rise, which suits POCS under decay too."""
     anneal_steps: int = 500
     anneal_limit_s: float = np.inf
     seed: int = 0
@@ -89,6 +89,16 @@ def plan_lines(
     if request.pattern:
         statistics = _with_pattern(statistics, request.pattern)
     weights = _weights(rows, request.high_enhance)
+    if request.method == "central":
+        return selection.central_lines(rows, count)
+    if request.method == "random":
+        return selection.random_lines(rows, count, calibration, request.seed + frame)
+    if request.method not in LINE_METHODS:
+        raise KsteerError(f"the line method must be one of {', '.join(LINE_METHODS)}, not {request.method!r}")
+
+    fixed = _fixed_lines(rows, count, calibration, frame)
+    if request.method == "spread":
+        return spread_lines(statistics, weights, count, fixed, coils, frame)
     power = statistics.power
     noise = max(noise or power.min() / 2, 1e-12 * power.max())
 
@@ -98,16 +108,6 @@ def plan_lines(
             return lines
         return selection.order_under_decay(lines, statistics, weights, noise, request.decay)
 
-    if request.method == "central":
-        return ordered(selection.central_lines(rows, count))
-    if request.method == "random":
-        return ordered(selection.random_lines(rows, count, calibration, request.seed + frame))
-    if request.method not in LINE_METHODS:
-        raise KsteerError(f"the line method must be one of {', '.join(LINE_METHODS)}, not {request.method!r}")
-
-    fixed = _fixed_lines(rows, count, calibration, frame)
-    if request.method == "spread":
-        return ordered(spread_lines(statistics, weights, count, fixed, coils, frame))
     scores = selection.line_scores(statistics, weights, noise)
     scores[fixed] = np.inf
     lines = ordered(selection.best_lines(scores, count, calibration))
