@@ -6,7 +6,6 @@ Left to the edge prior, stripes would turn into a few bright lines with the same
 import numpy as np
 
 from ksteer_gadgets.algorithms.fourier import to_image
-from ksteer_gadgets.algorithms.pocs.projections import difference_response
 
 _LOWEST_CYCLES_PER_PX = 0.09
 _LOWEST_CYCLES = 4
@@ -15,7 +14,7 @@ _RINGS_PER_CYCLE = 32
 _SECTORS = 16
 _PEAK_RATIO, _SKIRT_RATIO = 10.0, 3.0
 """Of power, to the median at the same radius."""
-_EDGE_RATIO = 1.7
+_EDGE_RATIO = 2.0
 _SKIRT_SAMPLES = 12
 
 
@@ -40,10 +39,10 @@ def _spectral_peaks(kspace: np.ndarray, mask: np.ndarray) -> tuple[np.ndarray, n
     is_fine = radius[rows] > max(_LOWEST_CYCLES_PER_PX, _LOWEST_CYCLES / min(mask.shape))
     peaks = sampled & is_fine & (power > _PEAK_RATIO * background[rows])
     if peaks.any():
-        # A straight edge makes a ridge, along which the gradient's power is no higher than near the centre.
+        # A straight edge makes a ridge, along which power falls at least as 1 / k² from the centre.
         sectors = np.rint(np.arctan2(ky[rows, None], kx) * (_SECTORS / np.pi)).astype(int) % _SECTORS
         strength, envelope = (
-            power * difference_response(mask.shape)[rows] ** 2,
+            power * radius[rows] ** 2,
             np.zeros(_SECTORS, np.float32),
         )
         np.maximum.at(envelope, sectors[~is_fine], strength[~is_fine])
