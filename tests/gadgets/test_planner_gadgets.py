@@ -147,6 +147,13 @@ def test_decay_changes_only_the_order_and_a_carrier_repeats_the_plan():
     assert [carried_plan(message) for message in decaying.sent] == decaying.plans
 
 
+def test_more_coils_send_the_lines_further_out():
+    one, many = (Bench(PlanLines, plan_coils=coils) for coils in (1, 8))
+    for bench in (one, many):
+        bench.feed(lines_of(HEAD, range(SIZE)))
+    assert np.std(many.plans[0].lines) > 1.2 * np.std(one.plans[0].lines)
+
+
 def test_impossible_requests_are_refused_at_the_start():
     for settings, cause in (
         ({"line_count": 101}, "101 lines"),

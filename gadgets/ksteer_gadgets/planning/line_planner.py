@@ -44,6 +44,9 @@ class PlanLines(Planner):
         "from there; central and random: fixed patterns.",
         choices=LINE_METHODS,
     )
+    plan_coils: int | None = setting(
+        None, "Coils that spread plans for; auto: the scan's, or else the reference's.", minimum=1
+    )
     high_enhance: float = setting(1.0, "Extra weight λ on fine detail (Eq. 2).", minimum=0, maximum=1e4)
     covariance_reach: int = setting(
         8, "Lines further apart than this count as uncorrelated (eq12, anneal).", minimum=0, maximum=256
@@ -184,7 +187,7 @@ class PlanLines(Planner):
         lines = plan_lines(
             statistics,
             self._request,
-            coils=state.coils,
+            coils=self.plan_coils or state.coils,
             noise=noise_std**2 * statistics.samples if noise_std else None,
             frame=0 if self.replan == "hold" else frame,
         )
