@@ -17,6 +17,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from benchmarks.papers.verdicts import verdict
 from benchmarks.planning_cases import noise
 from ksteer_gadgets.algorithms.fourier import to_kspace
 from ksteer_gadgets.algorithms.planners.line_planning import LineRequest, plan_lines
@@ -34,10 +35,6 @@ LINEAR, FROM_DATA, FROM_LINEAR, DEFAULT = "linear", "POCS", "linear + POCS", "ks
 SIGNED = tuple(name for name in DEFAULT_PROJECTIONS if name != "non-negative")
 
 Row = tuple[str, str, str, str]
-
-
-def _verdict(outcomes: np.ndarray) -> str:
-    return "holds" if outcomes.all() else "partly holds" if outcomes.any() else "does not hold"
 
 
 def _listed(values: np.ndarray, digits: int = 2) -> str:
@@ -121,31 +118,31 @@ def _simulation(figure_4a: Axes, figure_4b: Axes, figure_5: Axes) -> list[Row]:
             "Fig. 4",
             "Both error measures fall steadily from 10% to 40% of the lines",
             f"POCS: error {_listed(errors[FROM_DATA])}; ratio {_listed(ratios[FROM_DATA])}",
-            _verdict(np.diff([errors[FROM_DATA], ratios[FROM_DATA]]) < 0),
+            verdict(*np.ravel(np.diff([errors[FROM_DATA], ratios[FROM_DATA]]) < 0)),
         ),
         (
             "Fig. 4",
             "POCS beats the linear extrapolator",
             f"linear: error {_listed(errors[LINEAR])}",
-            _verdict(errors[FROM_DATA] < errors[LINEAR]),
+            verdict(*(errors[FROM_DATA] < errors[LINEAR])),
         ),
         (
             "Fig. 4",
             "POCS started from the linear estimate is better still",
             f"error {_listed(errors[FROM_LINEAR], 3)} against {_listed(errors[FROM_DATA], 3)}",
-            _verdict(errors[FROM_LINEAR] < 0.99 * errors[FROM_DATA]),
+            verdict(*(errors[FROM_LINEAR] < 0.99 * errors[FROM_DATA])),
         ),
         (
             "Fig. 5",
             "Thresholds that are 25% off have little effect",
             f"the error changes by {effects[1]:+.0%} at 0.75 and {effects[3]:+.0%} at 1.25",
-            _verdict(effects[[1, 3]] < 0.1),
+            verdict(*(effects[[1, 3]] < 0.1)),
         ),
         (
             "Fig. 5",
             "Too lax is safer than too strict",
             f"{effects[0]:+.0%} at 0.5 against {effects[-1]:+.0%} at 2",
-            _verdict(effects[[3, 5]] < effects[[1, 0]]),
+            verdict(*(effects[[3, 5]] < effects[[1, 0]])),
         ),
     ]
 
@@ -177,7 +174,7 @@ def _grating(figure_8: Axes) -> list[Row]:
             "The grating's peaks can be located from 15% of the lines, and roughly from 10%",
             f"of {len(SEPARATOR_ROWS)} separators, {_listed(found, 0)} found on their row "
             f"at 10, 15, 20 and 30%, with {_listed(false, 0)} false ones",
-            _verdict(len(SEPARATOR_ROWS) - found + false <= [2, 0, 0, 0]),
+            verdict(*(len(SEPARATOR_ROWS) - found + false <= [2, 0, 0, 0])),
         )
     ]
 

@@ -12,16 +12,13 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from benchmarks.dynamic_cases import CENTRAL_LINES, CHANGING_ROWS, changed_pair, sharp_changes
+from benchmarks.papers.verdicts import verdict
 from ksteer_gadgets.algorithms.local_field import Region, keyhole, lfgp
 from ksteer_gadgets.algorithms.local_field.published import STARTS, published_steps
 from ksteer_sequences.phantoms import head_slice
 
 REGION = Region(CHANGING_ROWS.start, CHANGING_ROWS.stop, 18, 46)
 PASSES, PAPER_PASSES = 1000, 10
-
-
-def _verdict(holds: bool, partly: bool) -> str:
-    return "holds" if holds else "partly holds" if partly else "does not hold"
 
 
 def reproduce(folder: Path) -> list[tuple[str, str, str, str]]:
@@ -61,26 +58,26 @@ def reproduce(folder: Path) -> list[tuple[str, str, str, str]]:
             "Fig. 6",
             "After 10 passes the central column follows the sharp changes that keyhole blurs",
             f"column error: keyhole {blurred:.2f}, 10 passes {published:.2f}, default {default:.2f}",
-            _verdict(published < 0.5 * blurred, published < 0.95 * blurred),
+            verdict(published < 0.5 * blurred, published < 0.95 * blurred),
         ),
         (
             "Fig. 7",
             "The error falls with every pass, below keyhole's",
             f"{from_keyhole[0]:.3f} for keyhole, {from_keyhole[PAPER_PASSES]:.3f} after 10 passes, "
             f"{from_keyhole[-1]:.3f} after {PASSES}",
-            _verdict(falls, from_keyhole[-1] < from_keyhole[0]),
+            verdict(falls, from_keyhole[-1] < from_keyhole[0]),
         ),
         (
             "Fig. 7",
             "Fewer than 10 passes are enough",
             f"10 passes give {gained:.0%} of what {PASSES} gain; the default reaches {default_error:.3f}",
-            _verdict(gained > 0.8, gained > 0.5),
+            verdict(gained > 0.8, gained > 0.5),
         ),
         (
             "Fig. 8",
             "A zero-padded start needs many more passes than a keyhole start",
             f"{'' if len(caught_up) else 'over '}{needed} passes to match 10 from keyhole",
-            _verdict(needed >= 2 * PAPER_PASSES, needed > PAPER_PASSES),
+            verdict(needed >= 2 * PAPER_PASSES, needed > PAPER_PASSES),
         ),
     ]
 

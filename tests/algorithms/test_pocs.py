@@ -137,6 +137,13 @@ def test_decay_is_undone(method):
     assert np.linalg.norm(image - HEAD) < 0.13 * np.linalg.norm(HEAD)
 
 
+def test_undoing_a_deep_decay_does_not_flood_the_image_with_noise():
+    lines, decay = irregular(ROWS, 48, 16), np.ones(ROWS)
+    decay[lines] = 0.12 ** np.linspace(0, 1, 48)
+    kspace = scanned(HEAD) * decay[:, None] + scanned(0 * HEAD, noise_std=0.01)
+    assert relative_error(pocs(kspace, mask_of(SHAPE, lines), decay=decay), HEAD) < 0.15
+
+
 def test_only_evenly_spaced_lines_count_as_folded():
     for step, centre in ((2, 0), (2, 24), (3, 16), (4, 40)):
         assert fold_count(mask_of((96, 1), regular(96, step, centre))) == step

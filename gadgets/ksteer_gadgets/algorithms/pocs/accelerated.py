@@ -31,7 +31,10 @@ def solve_accelerated(
     scale, noise = np.float32(problem.scale), problem.noise_std / problem.scale
     zero_filled = problem.zero_filled / scale
     if problem.decay is not None:
-        zero_filled = to_image(problem.kspace / (scale * problem.decay.clip(_LEAST_DECAY)[:, None]))
+        decay = problem.decay.clip(_LEAST_DECAY)
+        zero_filled = to_image(problem.kspace / (scale * decay[:, None]))
+        # Undoing the decay raises the noise, and the threshold must follow it.
+        noise *= float(np.mean(decay[problem.mask.any(axis=1)] ** -2) ** 0.5)
     data = CoilData(zero_filled, problem.mask, problem.maps)
 
     estimate, threshold = data.combine(zero_filled if start is None else start / scale), FIRST_THRESHOLD
