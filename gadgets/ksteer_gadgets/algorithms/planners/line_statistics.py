@@ -46,11 +46,11 @@ class LineStatistics:
         """Add readouts along ky, as (any, y)."""
         lags, rows = self.band.shape
         padded = np.zeros((rows + lags - 1, len(columns)), np.complex128)
-        padded[:rows] = columns.T
-        # What sliding_window_view gives, in a twentieth of its time.
+        np.conjugate(columns.T, out=padded[:rows])
+        # What sliding_window_view gives, in a fraction of its time.
         strides = (padded.strides[0], *padded.strides)
-        shifted = np.ndarray((lags, rows, len(columns)), padded.dtype, padded, 0, strides)
-        self.band += np.vecdot(shifted, shifted[0])
+        neighbours = np.ndarray((rows, lags, len(columns)), padded.dtype, padded, 0, strides)
+        self.band += (neighbours @ padded[:rows, :, None].conj())[..., 0].T
         self.samples += len(columns)
 
     def add_line(self, row: int, lines: dict[int, np.ndarray]) -> None:
