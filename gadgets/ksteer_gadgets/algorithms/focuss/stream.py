@@ -126,14 +126,12 @@ class FocussStream:
             return conjugate_gradients(normal, target), _CG_ITERATIONS
         # λ is the noise's power over the signal's, as in a Wiener filter.
         signal_power = max(float(np.mean(np.square(np.abs(weighted.combined(maps))))), 1e-30)
+        regularisation = _PUBLISHED_LAMBDA_FACTOR * frame.noise_std() ** 2 / signal_power
         steps = reweight_pixels(
             normal,
             target,
             exponent=options.exponent or 0.5,
-            regularisation=options.strength
-            * _PUBLISHED_LAMBDA_FACTOR
-            * frame.noise_std() ** 2
-            / signal_power,
+            regularisation=options.strength * regularisation,
             inner_iterations=options.inner_iterations,
         )
         return steps, _PUBLISHED_ITERATIONS

@@ -44,7 +44,7 @@ def trace_l_curve(series: Series, options: StcrOptions, strengths: Sequence[floa
     return LCurve(np.array(strengths), *np.array(points).T / (series.level or 1))
 
 
-def plot_l_curves(curves: Mapping[str, LCurve], target: Path | BinaryIO) -> None:
+def plot_l_curves(curves: Mapping[str, LCurve], target: str | Path | BinaryIO) -> None:
     """Write a PNG of curves by name, with each corner's strength."""
     from matplotlib.figure import Figure
 
