@@ -22,7 +22,8 @@ def _section(author: str) -> str:
         *module.reproduce(_DOCS / "papers"),
     ]
     table = "\n".join("| " + " | ".join(cell.replace("|", "&#124;") for cell in row) + " |" for row in rows)
-    return f"## {' '.join(title.split()).rstrip('.')}\n\n{set_up}\n\n![{author.title()}'s experiments](papers/{author}.png)\n\n{table}\n"
+    picture = f"![{author.title()}'s experiments](papers/{author}.png)"
+    return "\n\n".join([f"## {' '.join(title.split()).rstrip('.')}", set_up, picture, table]) + "\n"
 
 
 def main() -> None:

@@ -146,8 +146,6 @@ class PlanReceiver(PlanInbox):
         except (zmq.ZMQError, KsteerError) as error:
             self._context.destroy(linger=0)
             raise KsteerError(f"feedback link to {host}:{port}: {error}") from None
-        self._poller = zmq.Poller()
-        self._poller.register(self._socket, zmq.POLLIN)
         self._ask_again()
 
     def close(self) -> None:
@@ -163,9 +161,12 @@ class PlanReceiver(PlanInbox):
         self._send(link.SUBSCRIBE, self.scan.encode())
 
     def _receive(self, within_s: float) -> bool:
-        if not self._poller.poll(math.ceil(within_s * 1e3)):
+        self._socket.rcvtimeo = math.ceil(within_s * 1e3)
+        try:
+            message = self._socket.recv()
+        except zmq.Again:
             return False
-        match self._socket.recv().split(b" ", 2):
+        match message.split(b" ", 2):
             case [link.PLAN, receipt, text]:
                 with contextlib.suppress(KsteerError):  # An unreadable plan ends in a recorded fallback.
                     self._keep(Plan.from_json(text))

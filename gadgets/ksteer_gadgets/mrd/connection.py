@@ -4,6 +4,7 @@ import contextlib
 import io
 import select
 import socket
+import struct
 import threading
 import time
 from collections.abc import Callable
@@ -13,7 +14,7 @@ from ksteer_gadgets.errors import KsteerError
 from ksteer_gadgets.limits import DEFAULT_LIMITS, Limits
 from ksteer_gadgets.mrd.wire import MessageReader, StreamCutError, encode
 
-_BUFFER_BYTES = 1 << 14
+_BUFFER_BYTES = 1 << 16
 _CONNECT_TIMEOUT_S = 10.0
 _QUICKACK = getattr(socket, "TCP_QUICKACK", None)
 
@@ -24,6 +25,14 @@ def parse_address(text: str) -> tuple[str, int]:
     if not host or not port.isdecimal() or not 0 < int(port) < 1 << 16:
         raise KsteerError(f"{text!r} is not an address of the form HOST:PORT")
     return host.strip("[]"), int(port)
+
+
+def set_kernel_timeout(peer: socket.socket, timeout_s: float | None) -> None:
+    """Stalled calls raise BlockingIOError. Python's own timeout costs an extra poll for every call."""
+    peer.settimeout(None)
+    interval = struct.pack("ll", *divmod(round(1e6 * min(timeout_s or 0, 1e9)), 1_000_000))
+    for option in (socket.SO_RCVTIMEO, socket.SO_SNDTIMEO):
+        peer.setsockopt(socket.SOL_SOCKET, option, interval)
 
 
 class _SocketInput(io.RawIOBase):
@@ -62,9 +71,9 @@ class Connection:
         limits: Limits = DEFAULT_LIMITS,
         tap: Callable[[memoryview], None] | None = None,
     ) -> None:
-        peer.settimeout(timeout_s)
+        set_kernel_timeout(peer, timeout_s)
         peer.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
-        self.socket = peer
+        self.socket, self._timeout_s = peer, timeout_s
         self._input = _SocketInput(peer, tap)
         self._stream = io.BufferedReader(self._input, _BUFFER_BYTES)
         self._reader = MessageReader(self._stream, limits)
@@ -89,8 +98,8 @@ class Connection:
             try:
                 while unsent and not self._send_failure:
                     unsent = unsent[self.socket.send(unsent) :]
-            except TimeoutError:
-                self._send_failure = f"the peer has not read for {self.socket.gettimeout():g} s: timed out"
+            except BlockingIOError:
+                self._send_failure = f"the peer has not read for {self._timeout_s:g} s: timed out"
             except OSError as error:
                 self._send_failure = f"the connection was lost: {error.strerror}"
             if self._send_failure:
@@ -100,8 +109,8 @@ class Connection:
         """The next message. A stream that ends without `Close` raises `StreamCutError`."""
         try:
             message = self._reader.read()
-        except TimeoutError:
-            raise StreamCutError(f"nothing arrived for {self.socket.gettimeout():g} s: timed out") from None
+        except BlockingIOError:
+            raise StreamCutError(f"nothing arrived for {self._timeout_s:g} s: timed out") from None
         except OSError as error:
             raise StreamCutError(f"the connection was lost: {error.strerror}") from None
         if message is None:

@@ -114,7 +114,8 @@ class Hdf5Reader:
         if samples[0].dtype != np.float32:
             samples = [data.astype(np.float32) for data in samples]
         shapes = zip(coils.tolist(), lengths.tolist(), strict=True)
-        arrays = map(np.ndarray, shapes, repeat(np.dtype(np.complex64)), samples)
+        view: Any = np.ndarray
+        arrays = map(view, shapes, repeat(np.dtype(np.complex64)), samples)
         trajectories = [
             path.reshape(length, count) if count else NO_TRAJECTORY
             for path, length, count in zip(paths, lengths.tolist(), columns.tolist(), strict=True)

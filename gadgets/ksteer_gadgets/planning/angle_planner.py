@@ -85,7 +85,7 @@ class PlanAngles(Planner):
         matrix, fov_mm = self.scan.header.encodings[0].recon
         return (matrix[1:], fov_mm[1:]) if min(matrix[1:]) else super().grid
 
-    def forget(self, slice_index: int) -> None:
+    def begin_scout(self, slice_index: int, frame: int) -> None:
         self._slices[slice_index] = _Slice()
 
     def take_scout(self, readout: Readout) -> None:

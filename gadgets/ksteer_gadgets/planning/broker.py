@@ -16,6 +16,7 @@ import zmq
 from zmq.utils import z85
 
 from ksteer_gadgets.errors import KsteerError
+from ksteer_gadgets.mrd.connection import set_kernel_timeout
 from ksteer_gadgets.planning import link
 from ksteer_gadgets.planning.plan import LONGEST_NAME, Plan
 
@@ -38,7 +39,7 @@ class PlanPublisher:
     def __init__(self, worker_address: str) -> None:
         self._lock = threading.Lock()
         self._socket = socket.socket(socket.AF_UNIX)
-        self._socket.settimeout(_PUBLISH_TIMEOUT_S)
+        set_kernel_timeout(self._socket, _PUBLISH_TIMEOUT_S)
         try:
             self._socket.connect(worker_address.removeprefix("ipc://"))
         except OSError as error:

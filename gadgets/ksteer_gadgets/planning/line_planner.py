@@ -108,7 +108,8 @@ class PlanLines(Planner):
             seed=self.plan_seed,
         )
 
-    def forget(self, slice_index: int) -> None:
+    def begin_scout(self, slice_index: int, frame: int) -> None:
+        self._request.anticipate(self._rows, frame)
         grid = ScoutGrid((self._rows, self._columns), self.scan.header.encodings[0].encoded.matrix[2])
         self._slices[slice_index] = _Slice(LineStatistics.empty(self._rows, self._reach), True, scout=grid)
 

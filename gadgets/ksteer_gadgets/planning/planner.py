@@ -90,7 +90,7 @@ class Planner(Gadget):
         if not progress.scouting:
             progress.scouting = True
             self._scout_bytes[counters.slice] = 0
-            self.forget(counters.slice)
+            self.begin_scout(counters.slice, counters.repetition)
         self._scout_bytes[counters.slice] += readout.data.nbytes
         self.scan.limits.check("max_frame_mb", sum(self._scout_bytes.values()), "the scouts")
         self.take_scout(readout)
@@ -168,7 +168,7 @@ class Planner(Gadget):
         kspace = reference.choose_slices(len(self.slices)).kspace(*self.grid)
         return dict(zip(self.slices, kspace, strict=True))
 
-    def forget(self, slice_index: int) -> None:
+    def begin_scout(self, slice_index: int, frame: int) -> None:
         """A new scout begins, which replaces what was known of the slice."""
         raise NotImplementedError
 

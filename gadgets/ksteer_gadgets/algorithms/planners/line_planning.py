@@ -63,6 +63,10 @@ class LineRequest:
         """P: the share of its signal that the n-th line acquired keeps."""
         return np.exp(-np.minimum(self.decay_per_line * np.arange(self.count), 30))
 
+    def anticipate(self, rows: int, frame: int) -> None:
+        """Do now the part of a frame's plan that needs no data."""
+        _fixed_lines(rows, self.count, self.calibration, frame)
+
     def rehearsal(self) -> "LineRequest":
         """Runs the same code, briefly."""
         return replace(self, anneal_steps=1)
@@ -135,6 +139,7 @@ def _with_pattern(statistics: LineStatistics, pattern: Pattern) -> LineStatistic
     return LineStatistics(band, statistics.samples)
 
 
+@lru_cache(maxsize=8)
 def _fixed_lines(rows: int, count: int, calibration: int, frame: int) -> np.ndarray:
     """The calibration lines, and after frame 0 a few others in turn: unseen lines never seem to change."""
     centre = selection.central_lines(rows, calibration)

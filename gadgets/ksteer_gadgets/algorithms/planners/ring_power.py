@@ -27,8 +27,9 @@ def nyquist_samples(radius: float, matrix: int) -> int:
 
 def coil_power(samples: np.ndarray) -> np.ndarray:
     """|samples|² summed over the first axis, in double precision so that no data scale overflows."""
-    sizes = np.abs(samples).astype(np.float64)
-    return np.einsum("c...,c...->...", sizes, sizes)
+    parts = np.ascontiguousarray(samples, np.complex128).view(np.float64)
+    squares = np.einsum("c...,c...->...", parts, parts)
+    return squares[..., ::2] + squares[..., 1::2]
 
 
 def measured_ring(radius: float, angles_rad: np.ndarray, power: np.ndarray, matrix: int) -> Ring:
