@@ -85,6 +85,13 @@ def test_undeclared_averages_in_a_live_stream_are_reported():
     assert "more averages arrive than the header declares" in outcome.text
 
 
+@pytest.mark.parametrize("flagged", [False, True])
+def test_a_frame_of_one_readout_keeps_its_place(flagged):
+    frames = [lines(rows=[32] if t == 1 else SOME_ROWS, flagged=flagged, repetition=t) for t in range(4)]
+    images = reconstruct(header(), [readout for frame in frames for readout in frame], "direct").images
+    assert [image.head.repetition for image in images] == [0, 1, 2, 3]
+
+
 def test_flags_alone_may_delimit_frames():
     assert departures(header(), lines(rows=SOME_ROWS) + lines(rows=SOME_ROWS[::-1])) == [40, 80]
 

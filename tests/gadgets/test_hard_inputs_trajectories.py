@@ -186,3 +186,12 @@ def test_default_holds_at_any_data_scale(kind, scale):
     outcome = reconstruct(made, readouts)
     assert outcome.error() < 0.05
     assert outcome.pixels.max() == pytest.approx(scale * phantom().max(), rel=0.1)
+
+
+def test_a_warm_start_that_the_next_frame_cannot_see_is_dropped():
+    point = np.zeros((48, 31), np.float32)
+    point[0, 0] = 1
+    readouts = [r for t in range(2) for r in lines(kspace_of(point, 2), range(t, 48, 2), repetition=t)]
+    assert (
+        max(image.data.max() for image in reconstruct(header(point.shape), readouts, "focuss").images) < 1.1
+    )

@@ -126,18 +126,18 @@ class AssembleFrames(Gadget):
         earlier = [
             other
             for other, frame in self._open.items()
-            if other[:4] == key[:4] and other.repetition != key.repetition and self._may_end(frame)
+            if other[:4] == key[:4] and other.repetition != key.repetition and frame.has_last_average
         ]
         self._open[key] = _OpenFrame(expected)
-        if self.frame_end == "stream" or self._repetitions_interleave:
+        if self.frame_end == "stream" or self._repetitions_interleave or all(map(self._is_one_line, earlier)):
             return []
         return [self._close(other, by_counters=True) for other in earlier]
 
-    def _may_end(self, frame: _OpenFrame) -> bool:
-        """One Cartesian line, or a frame short of its last average, is no frame yet."""
-        first = frame.readouts[0]
-        longest_line = 8 * max(encoding_of(self.scan.header, first).encoded.matrix)
-        return frame.has_last_average and (len(frame.readouts) > 1 or len(first.trajectory) > longest_line)
+    def _is_one_line(self, key: _Key) -> bool:
+        """Then the repetition may be the inner loop. A single long readout is a whole shot."""
+        readouts = self._open[key].readouts
+        longest_line = 8 * max(encoding_of(self.scan.header, readouts[0]).encoded.matrix)
+        return len(readouts) == 1 and len(readouts[0].trajectory) <= longest_line
 
     def _add(self, key: _Key, readout: Readout) -> list[RawFrame]:
         frame, idx = self._open[key], readout.head.idx
@@ -167,7 +167,7 @@ class AssembleFrames(Gadget):
         frame = self._open[key]
         # Some senders flag the end of every average, or of every partition of a volume.
         frame.flags_partitions |= len(frame.partitions) == 1 < len(frame.expected.partitions)
-        if frame.flags_partitions or average < frame.expected.averages[-1] or not self._may_end(frame):
+        if frame.flags_partitions or average < frame.expected.averages[-1]:
             return []
         # Others flag only the last echo or slice, which ends those acquired just before it.
         ended = [

@@ -29,6 +29,8 @@ _COLD_THRESHOLD = 0.03
 # A warm start's first threshold is this many times its misfit, and it is dropped above the largest misfit.
 _THRESHOLD_PER_MISFIT = 0.2
 _LARGEST_WARM_MISFIT = 0.5
+# Over the back-projection's: an image that the new samples barely see fits them only with a huge gain.
+_LARGEST_WARM_PEAK = 20
 _GRADIENT_THRESHOLD_FACTOR = 1.5
 _PUBLISHED_LAMBDA_FACTOR = 0.7
 _TOLERATED_LOSS = 0.02
@@ -105,7 +107,8 @@ class FocussStream:
         start, first_share, pace = np.zeros_like(target), _COLD_THRESHOLD, _COLD
         if self._previous is not None:
             warm, misfit = _fit_gain(self._previous / scale, normal, target)
-            if misfit < _LARGEST_WARM_MISFIT:
+            is_plausible = np.abs(warm).max() < _LARGEST_WARM_PEAK * np.abs(target).max()
+            if misfit < _LARGEST_WARM_MISFIT and is_plausible:
                 start, first_share, pace = warm, min(first_share, _THRESHOLD_PER_MISFIT * misfit), _WARM
 
         descent = Descent(normal, target, start, min(_STEP_RECOVERY * self._step, FIRST_STEP))
