@@ -156,3 +156,15 @@ def test_geometry_and_counters_reach_the_image():
     assert (image.head.slice, image.head.contrast, image.head.repetition) == (2, 1, 4)
     assert image.head.acquisition_time_stamp == 132
     assert [float(value) for value in image.meta["ImageRowDir"]] == [0, 1, 0]
+
+
+def test_stcr_with_an_object_that_crosses_the_edge():
+    rng, shape = np.random.default_rng(0), (96, 96)
+    still = np.roll(phantom(shape), 30, axis=0)
+    truth = np.stack([still * (1 + 0.6 * np.sin(t) * (still > 0.8)) for t in range(8)])
+    readouts = []
+    for t, image in enumerate(truth):
+        rows = {*range(42, 54), *rng.choice(96, 22, replace=False).tolist()}
+        readouts += lines(kspace_of(image, 8), sorted(rows), repetition=t)
+    images = [image.data.squeeze() for image in reconstruct(header(shape), readouts, "stcr").images]
+    assert relative_error(np.stack(images), truth) < 0.03

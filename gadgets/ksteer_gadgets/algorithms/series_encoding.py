@@ -7,13 +7,14 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ksteer_gadgets.algorithms.blur import Blur, unit_phase
-from ksteer_gadgets.algorithms.encoding import Encoding, MaskedFft, bright_level, cartesian_maps
+from ksteer_gadgets.algorithms.encoding import Encoding, MaskedFft, bright_level
 from ksteer_gadgets.algorithms.field_of_view import needed_shape, on_larger_grid
 from ksteer_gadgets.algorithms.fourier import resize_centred
 from ksteer_gadgets.algorithms.joint_sensitivities import joint_sensitivities, needs_joint_estimate
 from ksteer_gadgets.algorithms.local_sensitivities import LocalSensitivities
 from ksteer_gadgets.algorithms.measurement import Measurement, pool
 from ksteer_gadgets.algorithms.parallel import run_parallel, split
+from ksteer_gadgets.algorithms.pooled_sensitivities import pooled_sensitivities
 from ksteer_gadgets.algorithms.toeplitz import Toeplitz
 from ksteer_gadgets.errors import KsteerError
 
@@ -102,7 +103,7 @@ class Series:
         mixing = pool(frames).principal_coils() if len(frames[0].samples) > 1 else np.ones((1, 1))
         grid_shape = needed_shape(frames[0].mixed(mixing))
         frames = [on_larger_grid(frame.mixed(mixing), grid_shape) for frame in frames]
-        encoding = SeriesEncoding(frames, _shared_maps(pool(frames)) if len(mixing) > 1 else None)
+        encoding = SeriesEncoding(frames, _shared_maps(frames) if len(mixing) > 1 else None)
         if _frame_phases(encoding.target) is not None:
             encoding = _encode_incoherent(encoding)
         sample_noise = np.median([frame.noise_std() for frame in frames[:: 1 + len(frames) // 3]])
@@ -115,9 +116,10 @@ class Series:
         return resize_centred(images if phases is None else images * phases, self.shape) * self.scale
 
 
-def _shared_maps(pooled: Measurement) -> np.ndarray | None:
-    if pooled.mask is not None:
-        return cartesian_maps(pooled)
+def _shared_maps(frames: Sequence[Measurement]) -> np.ndarray | None:
+    if frames[0].mask is not None:
+        return pooled_sensitivities(frames)
+    pooled = pool(frames)
     encoding = Encoding.of(pooled)
     if needs_joint_estimate(pooled):
         return joint_sensitivities(encoding)
@@ -129,7 +131,7 @@ def _encode_incoherent(encoding: SeriesEncoding) -> SeriesEncoding:
     frames = encoding.frames
     if encoding.maps is not None:
         with contextlib.suppress(KsteerError):
-            encoding = SeriesEncoding(frames, _shared_maps(max(frames, key=Measurement.intensity)))
+            encoding = SeriesEncoding(frames, _shared_maps([max(frames, key=Measurement.intensity)]))
     return SeriesEncoding(frames, encoding.maps, _frame_phases(encoding.target))
 
 
