@@ -95,6 +95,15 @@ def test_real_series_beat_bart(name, tmp_path):
     assert error_of(case) < relative_error(run_bart(tmp_path, case)[0], case.truth)
 
 
+def test_a_narrow_centre_still_gains_on_plain_tv():
+    truth = undersample("cine", np.load(public_data(f"data/arrays/{SERIES['cine']}"))["images"]).truth
+    mask = np.random.default_rng(1).random(truth.shape[:2]) < 0.29
+    mask[:, 90:102] = True
+    mask = np.broadcast_to(mask[..., None], truth.shape)
+    default, plain = (stcr(to_kspace(truth) * mask, mask, orders=orders) for orders in ("auto", "none"))
+    assert relative_error(default, truth) < 0.9 * relative_error(plain, truth)
+
+
 def test_sources_of_orders():
     plain, zero_filled = error_of(orders="none"), relative_error(to_image(CASE.kspace), CASE.truth)
     assert plain < 0.7 * zero_filled

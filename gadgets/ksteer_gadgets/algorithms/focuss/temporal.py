@@ -8,13 +8,16 @@ import numpy as np
 from ksteer_gadgets.algorithms.descent import Descent
 from ksteer_gadgets.algorithms.focuss import continuation
 from ksteer_gadgets.algorithms.focuss.options import FocussOptions
+from ksteer_gadgets.algorithms.fourier import resize_centred
 from ksteer_gadgets.algorithms.measurement import Measurement
 from ksteer_gadgets.algorithms.parallel import run_parallel, split
 from ksteer_gadgets.algorithms.reweighted_shrinkage import shrink_details
 from ksteer_gadgets.algorithms.series_encoding import Series
 from ksteer_gadgets.algorithms.stopping import Outcome, run_steps
 
-_PACE = continuation.Pace(decay=0.8, tolerance=2e-3)
+_TOLERANCE = 2e-3
+# The threshold's decay per step, by the share of the central quarter of k-space that a frame samples.
+_CENTRE_SHARES, _DECAYS = (0.55, 0.72), (0.9, 0.8)
 _FIRST_THRESHOLD = 0.06
 # Most components of a series hold nothing but noise, which calls for a higher threshold than one image.
 _NOISE_FACTOR = 1.3
@@ -56,7 +59,18 @@ def temporal_steps(series: Series, options: FocussOptions, *, low_rank: bool = F
     # What all frames share gathers in one component, which is that much brighter.
     first = _FIRST_THRESHOLD * series.level * len(target) ** 0.5
     last = options.strength * continuation.final_threshold(series.level, _NOISE_FACTOR * series.noise_std)
-    return continuation.settle(descent, shrink, first, last, _PACE)
+    return continuation.settle(
+        descent, shrink, first, last, continuation.Pace(threshold_decay(series), _TOLERANCE)
+    )
+
+
+def threshold_decay(series: Series) -> float:
+    """Gaps near the centre alias strongly, and fill in only while the threshold is still high."""
+    masks = [frame.mask for frame in series.encoding.frames if frame.mask is not None]
+    if not masks:
+        return _DECAYS[-1]
+    centre = resize_centred(np.array(masks), [max(size // 4, 1) for size in masks[0].shape])
+    return float(np.interp(centre.mean(), _CENTRE_SHARES, _DECAYS))
 
 
 def _mix(basis: np.ndarray, images: np.ndarray) -> np.ndarray:

@@ -8,7 +8,7 @@ import numpy as np
 from ksteer_gadgets.algorithms.descent import Descent
 from ksteer_gadgets.algorithms.focuss import continuation
 from ksteer_gadgets.algorithms.focuss.options import FocussOptions
-from ksteer_gadgets.algorithms.focuss.temporal import temporal_steps
+from ksteer_gadgets.algorithms.focuss.temporal import temporal_steps, threshold_decay
 from ksteer_gadgets.algorithms.series_encoding import Series
 from ksteer_gadgets.algorithms.stcr.options import StcrOptions
 from ksteer_gadgets.algorithms.stcr.order_estimates import centre_images
@@ -24,7 +24,8 @@ _SPATIAL_SHARE = 0.5
 _PACE = continuation.Pace(decay=0.9, tolerance=2e-3)
 _DUAL_STEPS = 2
 _MOST_ITERATIONS = 80
-_MOST_ESTIMATE_ITERATIONS = 28
+# The low-rank estimate gets as many steps as its threshold needs to fall this far.
+_ESTIMATE_FALL = 2e-3
 
 
 class Solver:
@@ -60,7 +61,7 @@ class Solver:
             steps = temporal_steps(
                 self._series, FocussOptions(strength=self._options.strength), low_rank=True
             )
-            estimate = self._run(steps, _MOST_ESTIMATE_ITERATIONS)
+            estimate = self._run(steps, round(math.log(_ESTIMATE_FALL, threshold_decay(self._series))))
         return Orders.sorting(shape, dict.fromkeys((TIME, ROWS, COLUMNS), estimate)), estimate
 
     def minimise(self, orders: Orders, start: np.ndarray | None = None) -> np.ndarray:
