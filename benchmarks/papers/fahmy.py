@@ -15,44 +15,52 @@ from benchmarks.dynamic_cases import CENTRAL_LINES, CHANGING_ROWS, changed_pair,
 from benchmarks.papers.verdicts import verdict
 from ksteer_gadgets.algorithms.local_field import Region, keyhole, lfgp
 from ksteer_gadgets.algorithms.local_field.published import STARTS, published_steps
-from ksteer_sequences.phantoms import head_slice
+from ksteer_sequences.phantoms import head_slice, shepp_logan
 
 REGION = Region(CHANGING_ROWS.start, CHANGING_ROWS.stop, 18, 46)
 PASSES, PAPER_PASSES = 1000, 10
+_MASK = np.broadcast_to(np.isin(np.arange(64), CENTRAL_LINES)[:, None], (64, 64))
+_CHANGE = sharp_changes()["bars"]
+
+
+def _error(image: np.ndarray, truth: np.ndarray, columns: slice = REGION.columns) -> float:
+    inside = REGION.rows, columns
+    return float(np.linalg.norm((np.abs(image) - truth)[inside]) / np.linalg.norm(truth[inside]))
+
+
+def _passes(before: np.ndarray, start: str) -> list[np.ndarray]:
+    reference, kspace = changed_pair(before, _CHANGE)
+    steps = published_steps(kspace * _MASK, _MASK, reference, REGION, start)
+    return [images[0] for images in islice(steps, PASSES + 1)]
+
+
+def _curves(before: np.ndarray) -> dict[str, np.ndarray]:
+    truth = before + _CHANGE
+    return {start: np.array([_error(image, truth) for image in _passes(before, start)]) for start in STARTS}
+
+
+def _passes_to_catch_up(curves: dict[str, np.ndarray]) -> int:
+    caught_up = np.flatnonzero(curves["zero-padded"] <= curves["keyhole"][PAPER_PASSES])
+    return int(caught_up[0]) if len(caught_up) else PASSES
 
 
 def reproduce(folder: Path) -> list[tuple[str, str, str, str]]:
-    before, change = head_slice((64, 64)), sharp_changes()["bars"]
-    truth = before + change
-    reference, kspace = changed_pair(before, change)
-    mask = np.broadcast_to(np.isin(np.arange(64), CENTRAL_LINES)[:, None], truth.shape)
-
-    def error(image: np.ndarray, columns: slice = REGION.columns) -> float:
-        inside = REGION.rows, columns
-        return float(np.linalg.norm((np.abs(image) - truth)[inside]) / np.linalg.norm(truth[inside]))
-
-    passes = {
-        start: [
-            images[0]
-            for images in islice(published_steps(kspace * mask, mask, reference, REGION, start), PASSES + 1)
-        ]
-        for start in STARTS
-    }
-    curves = {start: np.array([error(image) for image in images]) for start, images in passes.items()}
+    before = head_slice((64, 64))
+    truth, curves = before + _CHANGE, _curves(before)
+    reference, kspace = changed_pair(before, _CHANGE)
     images = {
-        "keyhole": keyhole(kspace, mask, reference),
-        "LFGP, 10 passes": passes["keyhole"][PAPER_PASSES],
-        "ksteer's default": lfgp(kspace, mask, reference, REGION),
+        "keyhole": keyhole(kspace, _MASK, reference),
+        "LFGP, 10 passes": _passes(before, "keyhole")[PAPER_PASSES],
+        "ksteer's default": lfgp(kspace, _MASK, reference, REGION),
     }
-    default_error = error(images["ksteer's default"])
+    default_error = _error(images["ksteer's default"], truth)
     _plot(truth, images, curves, default_error).savefig(folder / "fahmy.png", dpi=90)
 
-    blurred, published, default = (error(image, slice(32, 33)) for image in images.values())
-    from_keyhole, from_zeros = curves["keyhole"], curves["zero-padded"]
+    blurred, published, default = (_error(image, truth, slice(32, 33)) for image in images.values())
+    from_keyhole = curves["keyhole"]
     falls = bool((np.diff(from_keyhole) <= 1e-6).all())
     gained = (from_keyhole[0] - from_keyhole[PAPER_PASSES]) / (from_keyhole[0] - from_keyhole[-1])
-    caught_up = np.flatnonzero(from_zeros <= from_keyhole[PAPER_PASSES])
-    needed = int(caught_up[0]) if len(caught_up) else PASSES
+    needed = [_passes_to_catch_up(each) for each in (curves, _curves(shepp_logan((64, 64))))]
     return [
         (
             "Fig. 6",
@@ -76,8 +84,8 @@ def reproduce(folder: Path) -> list[tuple[str, str, str, str]]:
         (
             "Fig. 8",
             "A zero-padded start needs many more passes than a keyhole start",
-            f"{'' if len(caught_up) else 'over '}{needed} passes to match 10 from keyhole",
-            verdict(needed >= 2 * PAPER_PASSES, needed > PAPER_PASSES),
+            f"passes to match 10 from keyhole: {needed[0]}; on Shepp-Logan, flat in the region, {needed[1]}",
+            verdict(*(count >= 2 * PAPER_PASSES for count in needed)),
         ),
     ]
 
