@@ -11,6 +11,7 @@ os.environ.update(KSTEER_THREADS="1", OPENBLAS_NUM_THREADS="1", OMP_NUM_THREADS=
 import finufft
 import numpy as np
 import pyfftw
+import scipy.fft
 from numpy.fft import _pocketfft
 
 from benchmarks.cases import coil_images, noisy, random_rows, spokes
@@ -39,7 +40,9 @@ def _timed(function: Callable[..., Any]) -> Callable[..., Any]:
 
 
 def _watch_ffts() -> None:
-    """Every transform in ksteer goes through one of these three."""
+    """Every transform in ksteer goes through one of these."""
+    for name in ("fft2", "fftn", "ifftn"):
+        setattr(scipy.fft, name, _timed(getattr(scipy.fft, name)))
     _pocketfft._raw_fft = _timed(_pocketfft._raw_fft)  # type: ignore[attr-defined]
     finufft.Plan.execute = _timed(finufft.Plan.execute)
     pyfftw.FFTW = type("TimedFFTW", (pyfftw.FFTW,), {"execute": _timed(pyfftw.FFTW.execute)})

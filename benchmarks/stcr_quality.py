@@ -3,7 +3,6 @@
 import shutil
 import sys
 import tempfile
-import time
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cache
@@ -87,16 +86,6 @@ def search_bart_weights(folder: Path, case: Case) -> tuple[float, float]:
     return best
 
 
-def timed_default(case: Case) -> tuple[np.ndarray, float]:
-    """The default reconstruction, and its least time in three warm runs."""
-    images, times_s = stcr(case.kspace, case.mask), []
-    for _ in range(3):
-        started_s = time.perf_counter()
-        stcr(case.kspace, case.mask)
-        times_s.append(time.perf_counter() - started_s)
-    return images, min(times_s)
-
-
 def save_picture(case: Case, series: dict[str, np.ndarray]) -> None:
     figure = Figure(figsize=(2.6 * len(series), 2.9), layout="constrained")
     frame = len(case.truth) // 2
@@ -115,44 +104,23 @@ def main(search: bool = False) -> None:
     if not present:
         print("\nSkipped stcr quality: the public series are absent (set KSTEER_DATA).")
         return
-    peer_rows, order_rows = [], []
+    rows = []
     for case in present:
-        default, default_s = timed_default(case)
+        default = stcr(case.kspace, case.mask)
         by_orders = {source: stcr(case.kspace, case.mask, orders=source) for source in ESTIMATED_ORDERS}
         by_orders["truth"] = stcr(case.kspace, case.mask, orders="training", training=case.truth)
         error, plain = (relative_error(images, case.truth) for images in (default, by_orders["none"]))
         errors = [relative_error(images, case.truth) for images in by_orders.values()]
-        order_rows.append([case.name, error, error / plain, *errors])
+        rows.append([case.name, error, error / plain, *errors])
         shown = {"truth": case.truth, "zero-filled": to_image(case.kspace), "plain TV": by_orders["none"]}
         if shutil.which("bart"):
             with tempfile.TemporaryDirectory() as folder:
-                weights = search_bart_weights(Path(folder), case) if search else BART_WEIGHTS[case.name]
-                shown["BART"], cost = run_bart(Path(folder), case, weights)
-            peer_error = relative_error(shown["BART"], case.truth)
-            peer_rows.append(
-                [case.name, error, peer_error, weights, default_s, cost.seconds, cost.seconds / default_s]
-            )
+                if search:
+                    print(f"BART's best weights for {case.name}: {search_bart_weights(Path(folder), case)}")
+                shown["BART"] = run_bart(Path(folder), case)[0]
         save_picture(case, shown | {"stcr": default})
-
     columns = ["Series", "Default", "Default / plain", "Plain TV", "Low-rank", "Centre lines", "Earlier pass"]
-    print_table(
-        "stcr at R = 3: error by source of the orders", [*columns, "Truth (no scanner has it)"], order_rows
-    )
-    if peer_rows:
-        columns = [
-            "Series",
-            "Error",
-            "BART's error",
-            "BART's weights",
-            "Time (s)",
-            "BART (s)",
-            "Times faster",
-        ]
-        print_table(
-            "stcr, as a function call, beside bart pics with spatial and temporal TV", columns, peer_rows
-        )
-    else:
-        print("\nSkipped the comparison with BART: it is not installed.")
+    print_table("stcr at R = 3: error by source of the orders", [*columns, "Truth (no scanner has it)"], rows)
 
 
 if __name__ == "__main__":

@@ -25,10 +25,11 @@ _SPEED_COLUMNS = ("Case", "Program", "Error", "Time, s", "Times ksteer's", "Peak
 _PIXEL_SPARSE = "pics -e -i 100 -R I:0:0.0001"
 _WAVELET = "pics -S -l1 -r 0.003 -i 50"
 _LINE_OPTIONS = [
-    f"pics -S -i 100 -R {prior}:3:0:{weight}" for prior in "WT" for weight in (0.0003, 0.001, 0.003)
+    f"pics -S -i 100 -R {prior}:3:0:{weight}" for prior in "WT" for weight in (0.0001, 0.0003, 0.001, 0.003)
 ]
 _SPOKE_OPTIONS = [
-    f"pics -e -S -i 100 -R {term}" for term in ("T:3:0:0.001", "T:3:0:0.003", "T:3:0:0.005", "W:3:0:0.002")
+    f"pics -e -S -i 100 -R {term}"
+    for term in ("T:3:0:0.001", "T:3:0:0.003", "T:3:0:0.005", "T:3:0:0.01", "W:3:0:0.002")
 ]
 _SIGPY_WEIGHTS = {"pocs": 0.003, "focuss": 0.01}
 
@@ -144,7 +145,7 @@ def _quality(folder: Path, port: int, case: Case) -> Row:
     if case.trajectory is None:
         baselines: Row = ("", ours("pocs", algorithm="published"))
     else:
-        baselines = (ours("focuss", focuss_variant="cg"), ours("focuss", focuss_variant="published"))
+        baselines = (ours("focuss", variant="cg"), ours("focuss", variant="published"))
     return case.name, ours("direct"), *baselines, ours(case.chain), error, f"`{best.rpartition(' ')[2]}`"
 
 

@@ -25,7 +25,7 @@ _CHANGE = sharp_changes()["bars"]
 
 def _error(image: np.ndarray, truth: np.ndarray, columns: slice = REGION.columns) -> float:
     inside = REGION.rows, columns
-    return float(np.linalg.norm((np.abs(image) - truth)[inside]) / np.linalg.norm(truth[inside]))
+    return float(np.linalg.norm((np.abs(image) - np.abs(truth))[inside]) / np.linalg.norm(truth[inside]))
 
 
 def _passes(before: np.ndarray, start: str) -> list[np.ndarray]:
@@ -96,7 +96,7 @@ def _plot(
     figure = Figure(figsize=(10, 3.4), layout="constrained")
     column, errors = figure.subplots(1, 2)
     rows = np.arange(REGION.y0 - 4, REGION.y1 + 4)
-    column.fill_between(rows, truth[rows, 32], step="mid", color="0.85", label="truth")
+    column.fill_between(rows, np.abs(truth[rows, 32]), step="mid", color="0.85", label="truth")
     for name, image in images.items():
         column.plot(rows, np.abs(image[rows, 32]), ".-", label=name)
     column.set(title="Fig. 6: the central column", xlabel="row")

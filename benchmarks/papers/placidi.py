@@ -1,7 +1,7 @@
 """Placidi, Franchi and Sotgiu: projections chosen from two rings in k-space.
 
-The object is a real 256² coronal T1 brain slice (without the public data, a sagittal head slice), real
-valued, with one coil and no noise. As in the paper, the rings lie at 0.2 and 0.9 of the largest k, images
+The object is a real 256² sagittal head slice, real valued, with one coil and no noise.
+As in the paper, the rings lie at 0.2 and 0.9 of the largest k, images
 are reconstructed from the projections alone (by gridding, each spoke weighted for its angular gap), and
 error is measured against the image from 500 projections. The paper does not define its MSE, so both
 the relative error and its square are given. Its blind method is only outlined there; ours halves the
@@ -11,12 +11,10 @@ gaps across which the projections' entropy changes most.
 from collections.abc import Sequence
 from pathlib import Path
 
-import numpy as np
 from matplotlib.figure import Figure
 
 from benchmarks.papers.verdicts import verdict
 from benchmarks.planning_cases import scan_angles
-from benchmarks.support import DATA_DIR
 from ksteer_gadgets.algorithms.metrics import relative_error
 from ksteer_gadgets.planning.offline import plan_from_reference
 from ksteer_gadgets.planning.reference import Reference
@@ -28,8 +26,7 @@ LABELS = {"uniform": "Uniform", "entropy": "Blind (entropy)", "density": "ksteer
 
 
 def reproduce(folder: Path) -> list[tuple[str, str, str, str]]:
-    path = DATA_DIR / "arrays/image_brain_t1_coronal_256.npz"
-    image = np.load(path)["images"][:1] if path.exists() else head_slice()[None]
+    image = head_slice()[None]
 
     def plan(method: str, count: int | None = None) -> Sequence[float]:
         settings = {"angle_method": method, "spoke_count": count}

@@ -94,13 +94,13 @@ def check_settings(spec: ChainSpec, settings: Mapping[str, object]) -> None:
 
 
 def check_shared_settings(settings: Mapping[str, object]) -> None:
-    """Check settings meant for every chain that has them."""
-    unclaimed = dict(settings)
-    for spec in map(find_chain, chain_names() if settings else ()):
-        check_settings(spec, {name: settings[name] for name in settings.keys() & spec.settings.keys()})
-        unclaimed = {name: value for name, value in unclaimed.items() if name not in spec.settings}
-    if unclaimed:
-        raise KsteerError(f"no chain has the setting {next(iter(unclaimed))!r}; `ksteer chains` lists them")
+    """Refuse a setting, meant for all chains, that none of them takes."""
+    for name, value in settings.items():
+        owners = [spec for spec in map(find_chain, chain_names()) if name in spec.settings]
+        if not owners:
+            raise KsteerError(f"no chain has the setting {name!r}; `ksteer chains` lists them")
+        if not any(spec.share_of({name: value}) for spec in owners):
+            check_settings(owners[0], {name: value})
 
 
 def run_chain(

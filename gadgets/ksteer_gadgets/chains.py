@@ -1,5 +1,6 @@
 """The chains by name. Gadgets are named by import path, so that a scan loads only what it runs."""
 
+import contextlib
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cache
@@ -29,6 +30,15 @@ class ChainSpec:
         return {
             name: item for gadget in self.gadget_classes for name, item in declared_settings(gadget).items()
         }
+
+    def share_of(self, settings: Mapping[str, object]) -> dict[str, object]:
+        """Of settings meant for all chains, those whose name and value this one takes."""
+        declared, taken = self.settings, {}
+        for name in settings.keys() & declared.keys():
+            with contextlib.suppress(KsteerError):
+                declared[name].parse(settings[name])
+                taken[name] = settings[name]
+        return taken
 
     @property
     def has_planner(self) -> bool:

@@ -1,4 +1,4 @@
-"""Runs the live methods once on made-up data, so that their kernels are compiled and loaded before a scan."""
+"""Runs the live methods once on made-up data, so that kernels and FFT plans are ready before a scan."""
 
 import numpy as np
 
@@ -8,26 +8,27 @@ from ksteer_gadgets.chain import run_chain
 from ksteer_gadgets.mrd.arrays import line_readouts, plain_header, trajectory_readouts
 from ksteer_sequences.phantoms import coil_sensitivities, shepp_logan
 
-_SIZE = 64
-_SPOKES = 16
+_COMMON_SIZES = (128, 256)
+_SPOKES = 32
 
 
-def warm_up(chain: str = "default") -> None:
-    shape = (_SIZE, _SIZE)
-    rows = [row for row in range(_SIZE) if row % 3 == 0 or abs(row - _SIZE // 2) <= 12]
-    path = (np.arange(_SIZE) / _SIZE - 0.5) * np.exp(1j * np.pi * np.arange(_SPOKES) / _SPOKES)[:, None]
-    spokes = np.stack([path.real, path.imag], axis=-1)
-    for coil_count in (1, 4):
-        images = shepp_logan(shape) * coil_sensitivities(coil_count, shape)
-        frames = {
-            "cartesian": line_readouts(to_kspace(images), rows),
-            "radial": trajectory_readouts(Nufft(spokes, shape).forward(images), spokes),
-        }
-        for trajectory, frame in frames.items():
-            series = (readout.replace(repetition=index) for index in range(2) for readout in frame)
-            list(run_chain(chain, plain_header(shape, trajectory), series))
+def warm_up(chain: str = "default", sizes: tuple[int, ...] = _COMMON_SIZES) -> None:
+    for size in sizes:
+        shape = (size, size)
+        rows = [row for row in range(size) if row % 3 == 0 or abs(row - size // 2) <= 12]
+        path = (np.arange(size) / size - 0.5) * np.exp(1j * np.pi * np.arange(_SPOKES) / _SPOKES)[:, None]
+        spokes = np.stack([path.real, path.imag], axis=-1)
+        for coil_count in (1, 4):
+            images = shepp_logan(shape) * coil_sensitivities(coil_count, shape)
+            frames = {
+                "cartesian": line_readouts(to_kspace(images), rows),
+                "radial": trajectory_readouts(Nufft(spokes, shape).forward(images), spokes),
+            }
+            for trajectory, frame in frames.items():
+                series = (readout.replace(repetition=index) for index in range(2) for readout in frame)
+                list(run_chain(chain, plain_header(shape, trajectory), series, {"iterations": 2}))
 
 
 if __name__ == "__main__":
-    for name in ("default", "stcr"):
-        warm_up(name)
+    warm_up()
+    warm_up("stcr", (64,))

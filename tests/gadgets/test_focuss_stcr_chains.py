@@ -57,7 +57,7 @@ def picture(scan_header, readouts, chain, **settings):
 def test_few_spokes_of_the_real_phantom_come_closer_than_gridding_and_cg(step):
     scan_header, readouts = public_scan("phantom_radial_4ch_256spokes.h5")
     full, few = picture(scan_header, readouts, "direct"), readouts[::step]
-    baselines = picture(scan_header, few, "direct"), picture(scan_header, few, "focuss", focuss_variant="cg")
+    baselines = picture(scan_header, few, "direct"), picture(scan_header, few, "focuss", variant="cg")
     error = relative_error(picture(scan_header, few, "focuss"), full)
     assert error < 0.6 * min(relative_error(image, full) for image in baselines)
 
@@ -72,9 +72,7 @@ def test_the_streaks_around_the_real_heart_are_largely_gone():
     assert focuss < 0.3 * gridding
 
 
-@pytest.mark.parametrize(
-    "settings", [{}, {"warm_start": False}, {"focuss_variant": "temporal", "focuss_window": 4}]
-)
+@pytest.mark.parametrize("settings", [{}, {"warm_start": False}, {"variant": "temporal", "window": 4}])
 def test_focuss_returns_each_frame_of_a_rotating_series(settings):
     images = reconstruct(RADIAL, radial_series(7), "focuss", **settings).images
     assert [image.head.repetition for image in images] == list(range(7))
@@ -100,7 +98,7 @@ def test_a_gradient_delay_is_corrected_reported_and_can_be_left():
 @pytest.mark.parametrize("counter", ["repetition", "phase", "set", "contrast"])
 def test_stcr_joins_frames_over_any_counter(counter):
     together = reconstruct(header(), cartesian_series(8, counter), "stcr")
-    apart = reconstruct(header(), cartesian_series(8, counter), "stcr", stcr_window=1)
+    apart = reconstruct(header(), cartesian_series(8, counter), "stcr", window=1)
     assert [getattr(image.head, counter) for image in together.images] == list(range(8))
     assert np.mean(errors(together.images, counter)) < 0.8 * np.mean(errors(apart.images, counter))
     assert "held-out samples favour" in together.text
@@ -124,7 +122,7 @@ def test_stcr_returns_every_frame_once_and_within_a_window(window):
             yield readout
 
     images, lags = [], []
-    for message in run_chain("stcr", header(), readouts(), {"stcr_window": window}):
+    for message in run_chain("stcr", header(), readouts(), {"window": window}):
         if isinstance(message, Image):
             images.append(message)
             lags.append(sent[-1] - message.head.repetition)
@@ -136,9 +134,7 @@ def test_stcr_returns_every_frame_once_and_within_a_window(window):
 def test_stcr_needs_no_more_memory_for_a_longer_series():
     def peak_bytes(count):
         tracemalloc.start()
-        for _ in run_chain(
-            "stcr", header(), cartesian_series(count), {"stcr_window": 8, "stcr_iterations": 2}
-        ):
+        for _ in run_chain("stcr", header(), cartesian_series(count), {"window": 8, "iterations": 2}):
             pass
         peak = tracemalloc.get_traced_memory()[1]
         tracemalloc.stop()
@@ -150,22 +146,22 @@ def test_stcr_needs_no_more_memory_for_a_longer_series():
 
 def test_stcr_follows_a_training_file_through_its_windows(tmp_path):
     np.save(tmp_path / "training.npy", [frame_truth(index) for index in range(12)])
-    settings = {"stcr_orders": "training", "stcr_window": 5}
+    settings = {"orders": "training", "window": 5}
     images = reconstruct(
-        header(), cartesian_series(12), "stcr", stcr_training=str(tmp_path / "training.npy"), **settings
+        header(), cartesian_series(12), "stcr", training=str(tmp_path / "training.npy"), **settings
     ).images
     assert max(errors(images)) < 0.03
     assert {image.meta["Orders"][0] for image in images} == {"training"}
-    with pytest.raises(KsteerError, match="needs the setting stcr_training"):
+    with pytest.raises(KsteerError, match="needs the setting training"):
         reconstruct(header(), cartesian_series(2), "stcr", **settings)
     with pytest.raises(KsteerError, match="cannot read the training images"):
-        reconstruct(header(), cartesian_series(2), "stcr", stcr_training=str(tmp_path / "absent.npy"))
+        reconstruct(header(), cartesian_series(2), "stcr", training=str(tmp_path / "absent.npy"))
 
 
 def test_stcr_draws_the_l_curve_and_never_overwrites(tmp_path):
-    settings = {"stcr_l_curve": True, "stcr_l_curve_plot": str(tmp_path / "curve.png")}
+    settings = {"l_curve": True, "l_curve_plot": str(tmp_path / "curve.png")}
     outcome = reconstruct(header(), cartesian_series(4), "stcr", **settings)
-    assert "corner is at stcr_strength=" in outcome.text
+    assert "corner is at strength=" in outcome.text
     assert (tmp_path / "curve.png").read_bytes().startswith(b"\x89PNG")
     with pytest.raises(KsteerError, match="exists already"):
         reconstruct(header(), cartesian_series(4), "stcr", **settings)

@@ -66,7 +66,14 @@ def test_operator_settings_apply_and_logs_hold_no_patient(tmp_path):
     made = header()
     made.measurement_id = made.noise_measurement_id = "PRIVATE"
     xml = header_to_xml(made).replace(b"<encoding>", subject)
-    options = ("--log-dir", tmp_path / "logs", "--save-raw", tmp_path / "raw")
+    options = (
+        "--set",
+        "algorithm=fixed-point",
+        "--log-dir",
+        tmp_path / "logs",
+        "--save-raw",
+        tmp_path / "raw",
+    )
     with serve(tmp_path, *options, environment={"KSTEER_SET_PIXELS": "uint16"}) as served:
         assert send(served.port, stream(xml, lines())).pixels.dtype == "uint16"
         wait_for(

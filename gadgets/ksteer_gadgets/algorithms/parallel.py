@@ -4,10 +4,14 @@ OpenMP and numba's own pool spin while idle, which would hold up the planner and
 """
 
 import os
+import threading
 from collections.abc import Callable, Iterable
-from concurrent.futures import ThreadPoolExecutor, wait
+from contextlib import AbstractContextManager
 from functools import cache
-from typing import TypeVar
+from queue import SimpleQueue
+from typing import Generic, TypeVar
+
+from threadpoolctl import ThreadpoolController
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
@@ -22,13 +26,60 @@ def thread_count() -> int:
     return max(1, int(os.environ.get("KSTEER_THREADS", min(cores, _MOST_THREADS))))
 
 
+class _Task(Generic[Item, Result]):
+    """Run by whichever thread claims it first. `concurrent.futures` costs a tenth of a small iteration."""
+
+    __slots__ = ("_done", "_error", "_function", "_item", "_result", "_unclaimed")
+
+    def __init__(self, function: Callable[[Item], Result], item: Item) -> None:
+        self._function, self._item = function, item
+        self._unclaimed, self._done = threading.Lock(), threading.Lock()
+        self._error: BaseException | None = None
+        self._done.acquire()
+
+    def run_unless_claimed(self) -> None:
+        if self._unclaimed.acquire(blocking=False):
+            try:
+                self._result = self._function(self._item)
+            except BaseException as error:
+                self._error = error
+            del self._function, self._item
+            self._done.release()
+
+    def wait(self) -> None:
+        self._done.acquire()
+
+    def result(self) -> Result:
+        if self._error:
+            raise self._error
+        return self._result
+
+
 @cache
-def _pool() -> ThreadPoolExecutor:
-    return ThreadPoolExecutor(max(1, thread_count() - 1), thread_name_prefix="ksteer-kernel")
+def _pool() -> SimpleQueue[_Task]:
+    tasks: SimpleQueue[_Task] = SimpleQueue()
+
+    def work() -> None:
+        while True:
+            tasks.get().run_unless_claimed()
+
+    for _ in range(max(1, thread_count() - 1)):
+        threading.Thread(target=work, name="ksteer-kernel", daemon=True).start()
+    return tasks
 
 
 if hasattr(os, "register_at_fork"):
     os.register_at_fork(after_in_child=_pool.cache_clear)
+
+
+@cache
+def _libraries() -> ThreadpoolController:
+    return ThreadpoolController()
+
+
+def one_blas_thread() -> AbstractContextManager[object]:
+    """For iterations, beside which BLAS's idle threads would spin."""
+    return _libraries().limit(limits=1, user_api="blas")
 
 
 def split(count: int) -> list[slice]:
@@ -39,14 +90,12 @@ def split(count: int) -> list[slice]:
 
 def run_parallel(function: Callable[[Item], Result], items: Iterable[Item]) -> list[Result]:
     """Map over `items`, the caller taking the first and any that no thread has started."""
-    first, *others = items
-    futures = [_pool().submit(function, item) for item in others]
-    try:
-        results = [function(first)]
-        for item, future in zip(others, futures, strict=True):
-            results.append(function(item) if future.cancel() else future.result())
-        return results
-    except BaseException:
-        # The items share buffers that the caller may reuse.
-        wait([future for future in futures if not future.cancel()])
-        raise
+    tasks = [_Task(function, item) for item in items]
+    for task in tasks[1:]:
+        _pool().put(task)
+    for task in tasks:
+        task.run_unless_claimed()
+    # All must end before a failure is raised, since they share buffers that the caller may reuse.
+    for task in tasks:
+        task.wait()
+    return [task.result() for task in tasks]

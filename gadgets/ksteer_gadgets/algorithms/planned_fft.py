@@ -4,7 +4,6 @@ import contextlib
 import os
 import threading
 from collections.abc import Sequence
-from functools import cache
 
 import numpy as np
 import pyfftw
@@ -32,15 +31,16 @@ def plan_fft(source: np.ndarray, target: np.ndarray, axes: Sequence[int], *, inv
         )
 
     with _planner_lock:
-        _load_wisdom()
-        with contextlib.suppress(RuntimeError):
-            return plan("FFTW_MEASURE", "FFTW_WISDOM_ONLY")
+        for _ in range(2):
+            with contextlib.suppress(RuntimeError):
+                return plan("FFTW_MEASURE", "FFTW_WISDOM_ONLY")
+            # Another process may have measured it meanwhile.
+            _load_wisdom()
         measured = plan("FFTW_MEASURE")
         _save_wisdom()
         return measured
 
 
-@cache
 def _load_wisdom() -> None:
     with contextlib.suppress(OSError):
         pyfftw.import_wisdom((b"", (cache_dir() / "fftw-wisdom").read_bytes(), b""))

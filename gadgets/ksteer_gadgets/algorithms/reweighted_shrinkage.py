@@ -16,7 +16,7 @@ _BAND_ROWS = 40
 _BITS_OF_ONE = np.float32(127 << 23)
 _LEAST_LOGARITHM = -_BITS_OF_ONE / np.float32(2)
 _COARSE_THRESHOLD_SHARE = 0.5
-_PIXELS_WORTH_A_THREAD = 40_000
+_PIXELS_WORTH_A_THREAD = 16_000
 
 _compiled = numba.njit(cache=True, nogil=True, fastmath=True, error_model="numpy")
 

@@ -6,6 +6,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ksteer_gadgets.algorithms.parallel import one_blas_thread
+
 # Even a late frame gets these, so that it shows its own data and not the frame before.
 _FEWEST_STEPS = 4
 
@@ -24,9 +26,10 @@ def run_steps(
 ) -> Outcome:
     """The last of at most `limit` steps. `deadline_s` is a value of `time.monotonic()`."""
     outcome = Outcome(start)
-    for count, image in enumerate(steps, 1):
-        late = deadline_s is not None and _FEWEST_STEPS <= count < limit and time.monotonic() > deadline_s
-        outcome = Outcome(image, count, late)
-        if late or count >= limit:
-            break
+    with one_blas_thread():
+        for count, image in enumerate(steps, 1):
+            late = deadline_s is not None and _FEWEST_STEPS <= count < limit and time.monotonic() > deadline_s
+            outcome = Outcome(image, count, late)
+            if late or count >= limit:
+                break
     return outcome

@@ -43,9 +43,8 @@ def _external(
             type="python",
         )
     configuration = SubElement(external, "configuration")
-    declared = find_chain(chain).settings
-    for name, value in {"chain": chain, **{k: v for k, v in settings.items() if k in declared}}.items():
-        SubElement(configuration, "property", name=name, value=value)
+    for name, value in {"chain": chain, **dict(sorted(find_chain(chain).share_of(settings).items()))}.items():
+        SubElement(configuration, "property", name=name, value=str(value))
 
 
 def chain_xml(chain: str, *, server: tuple[str, int] | None, stock: bool, settings: Mapping[str, str]) -> str:

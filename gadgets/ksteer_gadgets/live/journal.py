@@ -2,6 +2,7 @@
 
 import contextlib
 import os
+import threading
 from pathlib import Path
 
 
@@ -26,11 +27,16 @@ class Journal:
             self.failure = f"raw data is no longer being saved: {error.strerror}"
 
     def close(self, *, keep: bool) -> None:
+        """Syncs in the background, so that the next scan need not wait for the disk."""
         if self._descriptor is None:
             return
-        with contextlib.suppress(OSError):
-            if keep:
-                os.fsync(self._descriptor)
-            else:
+        if not keep:
+            with contextlib.suppress(OSError):
                 self.path.unlink()
-        os.close(self._descriptor)
+        threading.Thread(target=_sync_and_close, args=(self._descriptor,)).start()
+
+
+def _sync_and_close(descriptor: int) -> None:
+    with contextlib.suppress(OSError):
+        os.fsync(descriptor)
+    os.close(descriptor)

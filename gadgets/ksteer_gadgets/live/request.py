@@ -57,7 +57,7 @@ class Request:
         """The client's settings over the operator's. Consoles add keys of their own, so strays only warn."""
         declared = spec.settings
         by_spelling = {_spelling(name): name for name in declared}
-        chosen = {name: value for name, value in operator.items() if name in declared}
+        chosen = spec.share_of(operator)
         for key, value in self.settings.items():
             name = by_spelling.get(_spelling(key))
             if name is None:

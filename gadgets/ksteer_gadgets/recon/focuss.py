@@ -22,41 +22,41 @@ class Focuss(Reconstruction):
     consumes = (NonCartesianFrame, CartesianFrame)
     method = "focuss"
 
-    focuss_variant: str = setting(
+    variant: str = setting(
         "wavelets",
         "What is reweighted: wavelets, gradients, the temporal spectrum of a series, or pixels as published; "
         "or a baseline, conjugate gradients alone or filtered back-projection.",
         choices=("wavelets", "gradients", "temporal", "published", "cg", "fbp"),
     )
-    focuss_exponent: float | None = setting(
+    exponent: float | None = setting(
         None, "The exponent p of the weights: 0.5 as published, otherwise 0.75.", minimum=0.5, maximum=1
     )
-    focuss_strength: float = setting(
+    strength: float = setting(
         1.0,
         "Multiplies the regularisation chosen from the noise; higher is smoother.",
         minimum=0,
         maximum=1e6,
     )
-    focuss_iterations: int | None = setting(
+    iterations: int | None = setting(
         None,
         "The most reweightings: 20 as published, 100 steps for cg, otherwise 45.",
         minimum=1,
         maximum=10_000,
     )
-    focuss_inner_iterations: int = setting(
+    inner_iterations: int = setting(
         5, "Conjugate gradient steps for each reweighting of the published variant.", minimum=1, maximum=1000
     )
-    focuss_window: int | None = setting(
+    window: int | None = setting(
         None, "Frames that the temporal variant reconstructs together.", minimum=1, maximum=512
     )
     warm_start: bool = setting(True, "Start each frame from the image and sensitivities of the one before.")
 
     def start(self) -> None:
         self._streams: dict[SeriesKey, FocussStream] = {}
-        self._windows = SlidingWindows(self.focuss_window)
+        self._windows = SlidingWindows(self.window)
 
     def process(self, frame: Frame) -> Iterator[FrameImage]:
-        if self.focuss_variant == "temporal":
+        if self.variant == "temporal":
             for window in self._windows.add(frame):
                 yield from self._reconstruct_together(window)
             return
@@ -74,11 +74,11 @@ class Focuss(Reconstruction):
         from ksteer_gadgets.algorithms.focuss import FocussOptions
 
         return FocussOptions(
-            variant=self.focuss_variant,
-            exponent=self.focuss_exponent,
-            strength=self.focuss_strength,
-            iterations=self.focuss_iterations,
-            inner_iterations=self.focuss_inner_iterations,
+            variant=self.variant,
+            exponent=self.exponent,
+            strength=self.strength,
+            iterations=self.iterations,
+            inner_iterations=self.inner_iterations,
         )
 
     def _stream(self, series: SeriesKey) -> "FocussStream":

@@ -25,35 +25,33 @@ class Stcr(Reconstruction):
     consumes = (CartesianFrame, NonCartesianFrame)
     method = "stcr"
 
-    stcr_orders: str = setting(
+    orders: str = setting(
         "auto",
         "Where the orders come from: none (plain TV), a low-rank estimate, the centre lines as published, an "
         "earlier pass, or training images. Auto decides from held-out samples whether to reorder.",
         choices=("auto", "none", "low-rank", "centre", "earlier-pass", "training"),
     )
-    stcr_training: str = setting(
+    training: str = setting(
         "", "A .npy file of training images ([frame,] y, x), repeated along the series.", operator_only=True
     )
-    stcr_strength: float = setting(
+    strength: float = setting(
         1.0, "Multiplies the weights chosen from the noise; higher is smoother.", minimum=0, maximum=1e6
     )
-    stcr_temporal_strength: float = setting(
-        1.0, "Multiplies the temporal weight alone.", minimum=0, maximum=1e6
-    )
-    stcr_l_curve: bool = setting(False, "Take the strength from the corner of the first window's L-curve.")
-    stcr_l_curve_plot: str = setting(
+    temporal_strength: float = setting(1.0, "Multiplies the temporal weight alone.", minimum=0, maximum=1e6)
+    l_curve: bool = setting(False, "Take the strength from the corner of the first window's L-curve.")
+    l_curve_plot: str = setting(
         "", "Draw the first window's L-curve into this new PNG file.", operator_only=True
     )
-    stcr_iterations: int | None = setting(
+    iterations: int | None = setting(
         None, "Steps of each pass; auto stops on convergence.", minimum=1, maximum=10_000
     )
-    stcr_window: int | None = setting(
+    window: int | None = setting(
         None,
         "Frames reconstructed together; auto is 32, or fewer for large matrices. Fewer give images sooner.",
         minimum=1,
         maximum=512,
     )
-    stcr_series_over: str = setting(
+    series_over: str = setting(
         "auto",
         "The counter that the series runs over; time is repetition and phase. "
         "Auto is time, or else set and contrast.",
@@ -61,14 +59,14 @@ class Stcr(Reconstruction):
     )
 
     def start(self) -> None:
-        self._windows = SlidingWindows(self.stcr_window, self.stcr_series_over)
-        self._training = _load_training(self.stcr_training) if self.stcr_training else None
-        self._strength = self.stcr_strength
-        self._l_curve_due = self.stcr_l_curve or bool(self.stcr_l_curve_plot)
-        if self.stcr_orders == "training" and self._training is None:
-            raise KsteerError("stcr_orders=training needs the setting stcr_training")
-        if self.stcr_l_curve_plot and Path(self.stcr_l_curve_plot).exists():
-            raise KsteerError(f"{self.stcr_l_curve_plot} exists already: give stcr_l_curve_plot a new name")
+        self._windows = SlidingWindows(self.window, self.series_over)
+        self._training = _load_training(self.training) if self.training else None
+        self._strength = self.strength
+        self._l_curve_due = self.l_curve or bool(self.l_curve_plot)
+        if self.orders == "training" and self._training is None:
+            raise KsteerError("orders=training needs the setting training")
+        if self.l_curve_plot and Path(self.l_curve_plot).exists():
+            raise KsteerError(f"{self.l_curve_plot} exists already: give l_curve_plot a new name")
 
     def process(self, frame: Frame) -> Iterator[FrameImage]:
         for window in self._windows.add(frame):
@@ -102,11 +100,11 @@ class Stcr(Reconstruction):
         if training is not None and training.ndim == 3 and len(training) > 1:
             training = training.take(window.offset + np.arange(len(window.frames)), axis=0, mode="wrap")
         return StcrOptions(
-            orders=self.stcr_orders,
+            orders=self.orders,
             training=training,
             strength=self._strength,
-            temporal_strength=self.stcr_temporal_strength,
-            iterations=self.stcr_iterations,
+            temporal_strength=self.temporal_strength,
+            iterations=self.iterations,
         )
 
     def _trace_l_curve(self, series: "Series", options: "StcrOptions") -> None:
@@ -117,13 +115,13 @@ class Stcr(Reconstruction):
             f"orders: {source}": trace_l_curve(series, replace(options, orders=source))
             for source in dict.fromkeys((options.candidate, "none"))
         }
-        if self.stcr_l_curve_plot:
-            with open(self.stcr_l_curve_plot, "xb") as file:
+        if self.l_curve_plot:
+            with open(self.l_curve_plot, "xb") as file:
                 plot_l_curves(curves, file)
-        if self.stcr_l_curve:
+        if self.l_curve:
             curve = next(iter(curves.values()))
             self._strength = float(curve.strengths[curve.corner])
-            self.scan.note(f"stcr: the L-curve's corner is at stcr_strength={self._strength:g}")
+            self.scan.note(f"stcr: the L-curve's corner is at strength={self._strength:g}")
 
 
 def _load_training(path: str) -> np.ndarray:

@@ -17,6 +17,7 @@ from ksteer_server.scan_log import log
 from ksteer_server.workers import events
 
 _IDLE_LIFETIME_S = 120.0
+_RELEASE_WAIT_S = 0.05
 _ENVIRONMENT = {
     # Idle BLAS and OpenMP threads spin, and do not survive a fork.
     "OMP_NUM_THREADS": "1",
@@ -61,7 +62,7 @@ class WorkerPool:
     def __init__(self, config: ServerConfig, broker_address: str, feedback_port: int) -> None:
         self._config, self._feedback = config, (broker_address, feedback_port)
         self._idle: list[Worker] = []
-        self._lock, self._template_lock = threading.Lock(), threading.Lock()
+        self._lock, self._template_lock = threading.Condition(), threading.Lock()
         self._template: tuple[subprocess.Popen[bytes], socket.socket] | None = None
         self._is_closed = False
         self.warmed = threading.Event()
@@ -73,12 +74,15 @@ class WorkerPool:
     def _warm(self) -> None:
         with contextlib.suppress(KsteerError):
             for _ in range(self._config.workers):
-                self.release(self._fork(warm_up=True))
+                self.release(self._fork(warm_up=True), has_served=False)
         log.info("warmed up")
         self.warmed.set()
 
     def acquire(self) -> Worker:
         with self._lock:
+            # A client that reconnects at once may be a moment ahead of its last worker.
+            if not self._idle and self._template:
+                self._lock.wait(_RELEASE_WAIT_S)
             while self._idle:
                 worker = self._idle.pop()
                 if worker.is_alive:
@@ -86,13 +90,15 @@ class WorkerPool:
                 worker.close()
         return self._fork(warm_up=False)
 
-    def release(self, worker: Worker) -> None:
+    def release(self, worker: Worker, *, has_served: bool = True) -> None:
+        """The worker that served last is taken first, since it knows the scanner's current protocol."""
         worker.idle_since_s = time.monotonic()
         with self._lock:
             if self._is_closed:
                 worker.close()
             else:
-                self._idle.append(worker)
+                self._idle.insert(len(self._idle) if has_served else 0, worker)
+                self._lock.notify()
 
     def retire_idle(self) -> None:
         """Give back the memory of workers that a burst of scans left behind."""
