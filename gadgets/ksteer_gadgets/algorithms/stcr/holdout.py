@@ -6,6 +6,7 @@ import numpy as np
 
 from ksteer_gadgets.algorithms.fourier import to_image, to_kspace
 from ksteer_gadgets.algorithms.measurement import Measurement
+from ksteer_gadgets.algorithms.parallel import one_blas_thread, run_parallel
 from ksteer_gadgets.algorithms.series_encoding import Series, SeriesEncoding
 from ksteer_gadgets.algorithms.stcr.options import StcrOptions
 from ksteer_gadgets.algorithms.stcr.solver import Solver
@@ -34,10 +35,13 @@ def held_out_ratio(
     phases = None if encoding.phases is None else encoding.phases[run, :, columns]
     kept, held = (SeriesEncoding(frames, maps, phases) for frames in zip(*halves, strict=True))
     training = None if training is None else training[run, :, columns]
-    reordered, plain = (
-        held.misfits(Solver(replace(series, encoding=kept), options, deadline_s).solve(name, training).image)
-        for name in (source, "none")
-    )
+
+    def misfits(orders: str) -> np.ndarray:
+        solver = Solver(replace(series, encoding=kept), options, deadline_s)
+        return held.misfits(solver.solve(orders, training).image)
+
+    with one_blas_thread():
+        reordered, plain = run_parallel(misfits, (source, "none"))
     # Frames count alike, since a few lines of one bright frame would make a poor witness.
     judged = (plain > 0) & (reordered > 0)
     return float(np.exp(np.log(reordered[judged] / plain[judged]).mean())) if judged.any() else None
