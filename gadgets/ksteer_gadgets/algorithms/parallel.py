@@ -3,12 +3,10 @@
 OpenMP and numba's own pool spin while idle, which would hold up the planner and other scans.
 """
 
-import contextlib
-import ctypes
 import os
-import sys
 import threading
 from collections.abc import Callable, Iterable
+from contextlib import AbstractContextManager
 from functools import cache
 from queue import SimpleQueue
 from typing import Generic, TypeVar
@@ -57,39 +55,17 @@ class _Task(Generic[Item, Result]):
         return self._result
 
 
-class _Pool:
-    def __init__(self) -> None:
-        self.tasks: SimpleQueue[_Task] = SimpleQueue()
-        self._threads = [
-            threading.Thread(target=self._work, name="ksteer-kernel", daemon=True)
-            for _ in range(max(1, thread_count() - 1))
-        ]
-        for thread in self._threads:
-            thread.start()
-        self._cores = os.sched_getaffinity(0) if sys.platform == "linux" else set()
-        self._current_core = (
-            getattr(ctypes.PyDLL(None), "sched_getcpu", None) if len(self._cores) > 1 else None
-        )
-        self._avoided_core = -1
-
-    def _work(self) -> None:
-        while True:
-            self.tasks.get().run_unless_claimed()
-
-    def avoid_callers_core(self) -> None:
-        """Linux tends to wake a thread on its waker's core, where the two would take turns."""
-        if self._current_core is None or (core := self._current_core()) == self._avoided_core:
-            return
-        if threading.current_thread() not in self._threads:
-            self._avoided_core = core
-            with contextlib.suppress(OSError):
-                for thread in self._threads:
-                    os.sched_setaffinity(thread.native_id or 0, self._cores - {core})
-
-
 @cache
-def _pool() -> _Pool:
-    return _Pool()
+def _pool() -> SimpleQueue[_Task]:
+    tasks: SimpleQueue[_Task] = SimpleQueue()
+
+    def work() -> None:
+        while True:
+            tasks.get().run_unless_claimed()
+
+    for _ in range(max(1, thread_count() - 1)):
+        threading.Thread(target=work, name="ksteer-kernel", daemon=True).start()
+    return tasks
 
 
 if hasattr(os, "register_at_fork"):
@@ -101,7 +77,7 @@ def _libraries() -> ThreadpoolController:
     return ThreadpoolController()
 
 
-def one_blas_thread() -> contextlib.AbstractContextManager[object]:
+def one_blas_thread() -> AbstractContextManager[object]:
     """For iterations, beside which BLAS's idle threads would spin."""
     return _libraries().limit(limits=1, user_api="blas")
 
@@ -115,10 +91,8 @@ def split(count: int) -> list[slice]:
 def run_parallel(function: Callable[[Item], Result], items: Iterable[Item]) -> list[Result]:
     """Map over `items`, the caller taking the first and any that no thread has started."""
     tasks = [_Task(function, item) for item in items]
-    if len(tasks) > 1:
-        _pool().avoid_callers_core()
     for task in tasks[1:]:
-        _pool().tasks.put(task)
+        _pool().put(task)
     for task in tasks:
         task.run_unless_claimed()
     # All must end before a failure is raised, since they share buffers that the caller may reuse.
