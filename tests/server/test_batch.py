@@ -11,7 +11,7 @@ def where(request):
     distributed = pytest.importorskip("distributed")
     # With no address given, Dask would still open its status port on every interface.
     options = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "threads_per_worker": 1}
-    with distributed.LocalCluster(n_workers=2, **options) as cluster:
+    with distributed.LocalCluster(n_workers=2, worker_dashboard_address="127.0.0.1:0", **options) as cluster:
         yield "--dask", cluster.scheduler_address
 
 
