@@ -14,7 +14,7 @@ _MOST_NOTES = 1000
 _MOST_WARNINGS = 20
 
 
-def _discard(_: Any) -> None:
+def ignore(*_: object) -> None:
     """Stands in for a callback that nobody listens to."""
 
 
@@ -23,11 +23,11 @@ class Scan:
     """What all gadgets of one scan share."""
 
     header: Header
-    report: Callable[[str], None] = _discard
+    report: Callable[[str], None] = ignore
     """Takes a line for the client and the log. Use `note` and `warn`."""
-    publish_plan: Callable[[Any], None] = _discard
+    publish_plan: Callable[[Any], None] = ignore
     """Hands a `Plan` to the feedback link, without blocking."""
-    send_now: Callable[[Any], None] = _discard
+    send_now: Callable[[Any], None] = ignore
     """Sends an MRD message to the client at once, past any waiting reconstruction."""
     state_dir: Path | None = None
     """Where noise scans are remembered between scans."""

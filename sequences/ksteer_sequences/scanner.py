@@ -12,6 +12,7 @@ from ksteer_gadgets.algorithms.planners.angle_density import default_spoke_count
 from ksteer_gadgets.algorithms.planners.line_planning import LineRequest, plan_lines
 from ksteer_gadgets.algorithms.planners.line_statistics import LineStatistics
 from ksteer_gadgets.algorithms.planners.ring_power import PUBLISHED_RADII
+from ksteer_gadgets.gadget import ignore
 from ksteer_gadgets.mrd import flags
 from ksteer_gadgets.mrd.header import Header, Limit
 from ksteer_gadgets.mrd.header_xml import header_to_xml
@@ -38,10 +39,6 @@ class ScanRecord:
     """What was acquired, in order, fixed patterns included."""
     fallbacks: list[Fallback] = field(default_factory=list)
     scout_readouts: int = 0
-
-
-def _ignore(_: Any) -> None:
-    """Stands in for a callback that nobody listens to."""
 
 
 class VirtualScanner:
@@ -76,8 +73,8 @@ class VirtualScanner:
     def run(
         self,
         destination: Destination,
-        on_received: Callable[[Any], None] = _ignore,
-        on_sent: Callable[[Any], None] = _ignore,
+        on_received: Callable[[Any], None] = ignore,
+        on_sent: Callable[[Any], None] = ignore,
     ) -> ScanRecord:
         """`on_received` gets the server's images and text, on another thread; `on_sent` the raw data."""
         if self._loop.count:
@@ -151,7 +148,7 @@ class VirtualScanner:
 
         self._play(build_sequence(plan, self._protocol, self._loop.sequence), label)
 
-    def _play(self, sequence: pp.Sequence, label: Callable[[Readout], None] = _ignore) -> int:
+    def _play(self, sequence: pp.Sequence, label: Callable[[Readout], None] = ignore) -> int:
         played = self._simulator.play(sequence)
         started_s = time.monotonic()
         for readout, end_s in zip(played.readouts, played.ends_s, strict=True):

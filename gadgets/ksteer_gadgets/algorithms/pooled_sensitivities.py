@@ -8,10 +8,10 @@ from scipy.ndimage import uniform_filter1d
 from ksteer_gadgets.algorithms.espirit import calibration_shape, espirit
 from ksteer_gadgets.algorithms.measurement import Measurement, pool
 from ksteer_gadgets.algorithms.pocs.accelerated import solve_accelerated
+from ksteer_gadgets.algorithms.pocs.calibration import AMPLE_LINES
 from ksteer_gadgets.algorithms.pocs.problem import Problem
 
 _SMOOTHING_PX = 9
-_ENOUGH_COMMON_LINES = 12
 
 
 def pooled_sensitivities(frames: Sequence[Measurement]) -> np.ndarray:
@@ -26,7 +26,7 @@ def pooled_sensitivities(frames: Sequence[Measurement]) -> np.ndarray:
     else:
         # Lines from different frames show different objects, which ESPIRiT would blame on the coils.
         common = np.logical_and.reduce([np.asarray(frame.mask) for frame in frames])
-        is_enough = calibration_shape(common)[0] >= _ENOUGH_COMMON_LINES
+        is_enough = calibration_shape(common)[0] >= AMPLE_LINES
         sets = espirit(pooled.kspace, common if is_enough else np.asarray(pooled.mask)).maps
     if len(sets) == 1:
         return sets[0]

@@ -14,7 +14,7 @@ from ksteer_gadgets.chain import check_settings, run_chain
 from ksteer_gadgets.chains import chain_key, chain_names, find_chain
 from ksteer_gadgets.config import ServerConfig
 from ksteer_gadgets.errors import KsteerError
-from ksteer_gadgets.gadget import Scan
+from ksteer_gadgets.gadget import Scan, ignore
 from ksteer_gadgets.live.request import parameters_text
 from ksteer_gadgets.mrd import flags
 from ksteer_gadgets.mrd.files import MessageFile
@@ -25,10 +25,6 @@ from ksteer_server.atomic import atomic_output
 from ksteer_server.export.formats import exporter_for
 from ksteer_server.replay.remote import exchange
 from ksteer_server.replay.source import open_scan, paced
-
-
-def _ignore(*_: object) -> None:
-    """Stands in for a callback that nobody listens to."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -49,8 +45,8 @@ def replay(
     source: str | PathLike[str],
     outputs: Sequence[str | PathLike[str]],
     options: ReplayOptions | None = None,
-    report: Callable[[str], None] = _ignore,
-    progress: Callable[[float, int], None] = _ignore,
+    report: Callable[[str], None] = ignore,
+    progress: Callable[[float, int], None] = ignore,
 ) -> int:
     """Write the images to every output, in the format of its suffix, and return their number.
 
