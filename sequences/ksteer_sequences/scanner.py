@@ -14,7 +14,7 @@ from ksteer_gadgets.algorithms.planners.line_statistics import LineStatistics
 from ksteer_gadgets.algorithms.planners.ring_power import PUBLISHED_RADII
 from ksteer_gadgets.gadget import ignore
 from ksteer_gadgets.mrd import flags
-from ksteer_gadgets.mrd.header import Header, Limit
+from ksteer_gadgets.mrd.header import TICK_S, Header, Limit
 from ksteer_gadgets.mrd.header_xml import header_to_xml
 from ksteer_gadgets.mrd.messages import HeaderXml, Readout
 from ksteer_gadgets.planning.plan import SCAN_PARAMETER, Plan
@@ -30,7 +30,6 @@ from ksteer_sequences.subject import Subject
 FALLBACK_FLAG = 1 << 56
 """MRD's first user flag, 57: set on readouts acquired without a plan."""
 _FIRST_DEADLINE_S, _DEADLINE_S = 10.0, 1.0
-_TICK_S = 2.5e-3
 
 
 @dataclass
@@ -164,6 +163,6 @@ class VirtualScanner:
     def _send(self, readout: Readout, since_start_s: float) -> None:
         self._readouts_sent += 1
         readout.head.scan_counter = self._readouts_sent
-        readout.head.acquisition_time_stamp = round((self._clock_s + since_start_s) / _TICK_S)
+        readout.head.acquisition_time_stamp = round((self._clock_s + since_start_s) / TICK_S)
         self._link.send(readout)
         self._on_sent(readout)

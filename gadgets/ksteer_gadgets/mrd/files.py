@@ -1,6 +1,9 @@
-"""ISMRMRD files of either kind, HDF5 or raw stream, told apart by content."""
+"""Raw files of any kind that ksteer reads (HDF5, MRD stream, twix), told apart by content."""
 
 import io
+import shutil
+import sys
+import tempfile
 from collections.abc import Iterator
 from os import PathLike
 from pathlib import Path
@@ -9,22 +12,49 @@ from typing import Any
 from ksteer_gadgets.errors import KsteerError
 from ksteer_gadgets.limits import DEFAULT_LIMITS, MEGABYTE, Limits
 from ksteer_gadgets.mrd import wire
+from ksteer_gadgets.mrd.foreign import START_BYTES, foreign_kind
 from ksteer_gadgets.mrd.messages import Close, ConfigName, ConfigText, Query, Text
 
+STANDARD_INPUT = Path("-")
 _FIRST_MESSAGE_IDS = (wire.CONFIG_NAME, wire.CONFIG_TEXT, wire.HEADER, wire.TEXT, wire.QUERY, wire.IMAGE)
+_MOST_TWIX_MEASUREMENTS = 64
+
+
+def is_twix(start: bytes) -> bool:
+    """VD, VE and XA files begin with a zero and their number of measurements; VB, with the protocol."""
+    count = int.from_bytes(start[4:8], "little")
+    return 0 < count <= _MOST_TWIX_MEASUREMENTS and (not any(start[:4]) or start.startswith(b"Config\0", 8))
+
+
+class _Rejoined(io.RawIOBase):
+    """A pipe, with the bytes put back that were read to tell its kind."""
+
+    def __init__(self, start: bytes, rest: io.BufferedReader) -> None:
+        self._start, self._rest = io.BytesIO(start), rest
+
+    def readable(self) -> bool:
+        return True
+
+    def readinto(self, target: Any) -> int:
+        return self._start.readinto(target) or self._rest.readinto1(target)
+
+    def close(self) -> None:
+        self._rest.close()
+        super().close()
 
 
 class StreamFileReader:
     """A recorded wire stream, without what steered the connection. A cut one is read up to the cut."""
 
-    def __init__(self, path: Path, limits: Limits) -> None:
-        self._path, self._limits = path, limits
+    def __init__(self, source: Path | io.RawIOBase, limits: Limits) -> None:
+        self._source, self._limits = source, limits
         self.fraction_read = 0.0
         self.is_cut = False
 
     def __iter__(self) -> Iterator[Any]:
-        size = self._path.stat().st_size
-        with io.BufferedReader(io.FileIO(self._path), MEGABYTE) as stream:
+        source = self._source
+        size = source.stat().st_size if isinstance(source, Path) else 0
+        with io.BufferedReader(io.FileIO(source) if isinstance(source, Path) else source, MEGABYTE) as stream:
             reader = wire.MessageReader(stream, self._limits)
             while True:
                 try:
@@ -34,37 +64,68 @@ class StreamFileReader:
                 if message is None or isinstance(message, Close):
                     self.is_cut = message is None
                     return
-                self.fraction_read = stream.tell() / size
+                self.fraction_read = size and stream.tell() / size
                 if not isinstance(message, ConfigName | ConfigText | Text | Query):
                     yield message
 
 
 class MessageFile:
-    """Iterate for the file's messages, `HeaderXml` first. `group` picks a measurement in HDF5."""
+    """Iterate for the file's messages, `HeaderXml` first. `group` picks a measurement in HDF5 or twix.
+
+    The path `-` is standard input. A pipe can be iterated once.
+    """
 
     def __init__(
         self, path: str | PathLike[str], group: str | None = None, limits: Limits = DEFAULT_LIMITS
     ) -> None:
         self.path = Path(path)
+        self._reader: Any
         try:
-            with self.path.open("rb") as stream:
-                start = stream.read(2)
+            start, source = self._peek()
+            is_stream = len(start) > 1 and int.from_bytes(start[:2], "little") in _FIRST_MESSAGE_IDS
+            if is_stream and not is_twix(start):
+                self.kind, self._reader = "MRD stream", StreamFileReader(source, limits)
+                return
+            stored = source if isinstance(source, Path) else self._spooled(source)
         except OSError as error:
             raise KsteerError(f"cannot read {path}: {error.strerror}") from None
-        self._reader: Any
-        if len(start) == 2 and int.from_bytes(start, "little") in _FIRST_MESSAGE_IDS:
-            self.kind, self._reader = "MRD stream", StreamFileReader(self.path, limits)
+        if is_twix(start):
+            from ksteer_gadgets.twix.reader import TwixReader
+
+            self.kind, self._reader = "Siemens twix", TwixReader(stored, group, limits)
             return
         import h5py
 
         from ksteer_gadgets.mrd.hdf5_reader import Hdf5Reader
 
-        if not h5py.is_hdf5(self.path):
-            raise KsteerError(f"{path} is {'neither HDF5 nor an MRD stream' if start else 'empty'}")
-        self.kind, self._reader = "HDF5", Hdf5Reader(self.path, group, limits)
+        # MATLAB's files may be HDF5 too, behind a signature of their own.
+        if start.startswith(b"MATLAB") or not h5py.is_hdf5(stored):
+            unknown = "neither HDF5 nor an MRD stream, nor Siemens twix"
+            raise KsteerError(f"{path} is {foreign_kind(self.path, start) or unknown if start else 'empty'}")
+        self.kind, self._reader = "HDF5", Hdf5Reader(stored, group, limits)
+
+    def _peek(self) -> tuple[bytes, Path | io.RawIOBase]:
+        """The first bytes, and where to read the whole from."""
+        is_piped = self.path == STANDARD_INPUT
+        stream = io.BufferedReader(
+            io.FileIO(sys.stdin.fileno() if is_piped else self.path, closefd=not is_piped)
+        )
+        start = stream.read(START_BYTES)
+        if is_piped or not stream.seekable():
+            return start, _Rejoined(start, stream)
+        stream.close()
+        return start, self.path
+
+    def _spooled(self, pipe: io.RawIOBase) -> Path:
+        """HDF5 and twix are not read in order. The copy lasts as long as this object."""
+        self._copy = tempfile.NamedTemporaryFile(prefix="ksteer-piped-")  # noqa: SIM115
+        with pipe:
+            shutil.copyfileobj(pipe, self._copy, MEGABYTE)
+        self._copy.flush()
+        return Path(self._copy.name)
 
     def __iter__(self) -> Iterator[Any]:
-        return iter(self._reader)
+        yield from self._reader
 
     @property
     def fraction_read(self) -> float:
@@ -72,8 +133,8 @@ class MessageFile:
 
     @property
     def is_cut(self) -> bool:
-        """After reading: whether a stream ended before its close message."""
-        return isinstance(self._reader, StreamFileReader) and self._reader.is_cut
+        """After reading: whether a stream or twix file ended before its last message."""
+        return getattr(self._reader, "is_cut", False)
 
 
 def read_messages(path: str | PathLike[str], group: str | None = None) -> Iterator[Any]:

@@ -11,6 +11,7 @@ import numpy as np
 from ksteer_gadgets.errors import KsteerError
 from ksteer_gadgets.limits import MEGABYTE, Limits
 from ksteer_gadgets.mrd import flags
+from ksteer_gadgets.mrd.foreign import foreign_hdf5_kind
 from ksteer_gadgets.mrd.header_xml import declare_averages
 from ksteer_gadgets.mrd.messages import (
     NO_TRAJECTORY,
@@ -72,6 +73,10 @@ class Hdf5Reader:
     def _group(self, file: h5py.File) -> h5py.Group:
         names = [name for name, item in file.items() if isinstance(item, h5py.Group)]
         wanted = self._group_name or (names[0] if len(names) == 1 else "dataset")
+        if not (wanted in names and {"xml", "data"} & set(file[wanted])) and (
+            kind := foreign_hdf5_kind(file)
+        ):
+            raise KsteerError(f"{self._path} is {kind}")
         if wanted not in names:
             found = (
                 f"its groups are {', '.join(names[:10])}: choose one with --group" if names else "it has none"

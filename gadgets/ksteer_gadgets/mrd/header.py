@@ -1,7 +1,12 @@
 """The parts of the XML header that ksteer uses. Sizes are (z, y, x), like arrays."""
 
+import datetime
 from dataclasses import dataclass, field
 from typing import NamedTuple
+
+TICK_S = 2.5e-3
+"""MRD fixes no unit for time stamps. This is Siemens', the only common one."""
+_DAY_S = 24 * 3600
 
 
 class Limit(NamedTuple):
@@ -28,6 +33,8 @@ class Encoding:
     """By element name, such as `kspace_encoding_step_1` or `slice`."""
     trajectory_parameters: dict[str, int | float | str] = field(default_factory=dict)
     calibration_mode: str = ""
+    acceleration: tuple[int, int] = (1, 1)
+    """Along (z, y)."""
 
 
 @dataclass(kw_only=True)
@@ -38,8 +45,30 @@ class Header:
     coil_labels: list[str] = field(default_factory=list)
     larmor_frequency_hz: int = 63_870_000
     tr_ms: float | None = None
+    te_ms: list[float] = field(default_factory=list)
+    """By contrast."""
+    flip_angle_deg: float | None = None
     user_parameters: dict[str, int | float | str] = field(default_factory=dict)
     fields: dict[str, str] = field(default_factory=dict, repr=False)
     """Other values by path, such as `subjectInformation/patientName`. Never log these."""
     oddities: list[str] = field(default_factory=list)
     """What the reader had to forgive."""
+
+    @property
+    def is_siemens(self) -> bool:
+        return "siemens" in self.fields.get("acquisitionSystemInformation/systemVendor", "").lower()
+
+
+def coil_order(stored: list[str], wanted: list[str]) -> list[int] | None:
+    """Where the wanted coil labels are among the stored ones; None if they cannot all be told."""
+    if stored == wanted:
+        return list(range(len(stored)))
+    is_known = wanted and set(wanted) <= set(stored) and len(set(stored)) == len(stored)
+    return [stored.index(label) for label in wanted] if is_known else None
+
+
+def time_of_day(stamp: int) -> datetime.time | None:
+    """From ticks since midnight. None for a stamp that is not set, or is in another unit."""
+    if not 0 < stamp * TICK_S < _DAY_S:
+        return None
+    return (datetime.datetime.min + datetime.timedelta(seconds=stamp * TICK_S)).time()

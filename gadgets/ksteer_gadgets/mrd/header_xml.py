@@ -10,7 +10,7 @@ from xml.etree.ElementTree import Element, SubElement, indent, tostring
 from ksteer_gadgets.errors import KsteerError
 from ksteer_gadgets.limits import DEFAULT_LIMITS, Limits
 from ksteer_gadgets.mrd.header import Encoding, Header, Limit, Space
-from ksteer_gadgets.text import decode, decode_exactly, parse_xml
+from ksteer_gadgets.text import decode, decode_exactly, one_line, parse_xml
 
 _NAMESPACE = "http://www.ismrm.org/ISMRMRD"
 _TRAJECTORIES = ("cartesian", "epi", "radial", "goldenangle", "spiral", "other")
@@ -22,9 +22,14 @@ _DESCRIPTIVE_SECTIONS = (
     "acquisitionSystemInformation",
     "sequenceParameters",
 )
+_PLAIN_SECTIONS = {
+    "subjectInformation": ("patientName", "patientID", "patientBirthdate", "patientGender"),
+    "studyInformation": ("studyDate", "studyTime", "studyID", "accessionNumber", "studyDescription"),
+}
 _LIMIT_ORDER = (
     *(f"kspace_encoding_step_{step}" for step in range(3)),
     *("average", "slice", "contrast", "phase", "repetition", "set", "segment"),
+    *(f"user_{number}" for number in range(8)),
 )
 _LARGEST_COUNTER = 2**16 - 1
 _SMALLEST_FOV_MM = 2.0
@@ -45,6 +50,8 @@ def parse_header(xml: bytes, limits: Limits = DEFAULT_LIMITS) -> Header:
     header.coil_labels = [_text(label, "coilName") for label in root.iter("coilLabel")]
     header.user_parameters = _parameters(root.find("userParameters"))
     header.tr_ms = _optional_number(_text(root, "sequenceParameters/TR"))
+    header.te_ms = [_optional_number(te.text or "") or 0.0 for te in root.findall("sequenceParameters/TE")]
+    header.flip_angle_deg = _optional_number(_text(root, "sequenceParameters/flipAngle_deg"))
     larmor_hz = _optional_number(_text(root, "experimentalConditions/H1resonanceFrequency_Hz")) or 0
     header.larmor_frequency_hz = int(larmor_hz) if 0 < larmor_hz < _HIGHEST_LARMOR_HZ else 0
     for section in _DESCRIPTIVE_SECTIONS:
@@ -106,6 +113,10 @@ def _encoding(element: Element, oddities: list[str], limits: Limits) -> Encoding
             raise KsteerError(f"header field encodingLimits/{name} is beyond a 16-bit counter")
         if maximum is not None:
             counters[name] = Limit(int(minimum or 0), int(maximum), None if centre is None else int(centre))
+    along_z, along_y = (
+        _optional_number(_text(element, f"parallelImaging/accelerationFactor/kspace_encoding_step_{step}"))
+        for step in (2, 1)
+    )
     return Encoding(
         encoded=encoded,
         recon=recon,
@@ -113,6 +124,7 @@ def _encoding(element: Element, oddities: list[str], limits: Limits) -> Encoding
         limits=counters,
         trajectory_parameters=_parameters(element.find("trajectoryDescription")),
         calibration_mode=_text(element, "parallelImaging/calibrationMode").lower(),
+        acceleration=(max(int(along_z or 1), 1), max(int(along_y or 1), 1)),
     )
 
 
@@ -129,25 +141,19 @@ def _parameters(parent: Element | None) -> dict[str, int | float | str]:
 def header_to_xml(header: Header) -> bytes:
     """A header that the schema accepts. It has no <version>, on which Gadgetron's externals hang."""
     root = Element("ismrmrdHeader", xmlns=_NAMESPACE)
-    if header.measurement_id or header.noise_measurement_id:
-        measurement = _add(root, "measurementInformation", measurementID=header.measurement_id)
-        _add(measurement, "patientPosition").text = "HFS"
-        if header.noise_measurement_id:
-            _add(
-                measurement,
-                "measurementDependency",
-                dependencyType="Noise",
-                measurementID=header.noise_measurement_id,
-            )
-    if header.coil_labels:
-        system = _add(root, "acquisitionSystemInformation", receiverChannels=len(header.coil_labels))
-        for number, name in enumerate(header.coil_labels):
-            _add(system, "coilLabel", coilNumber=number, coilName=name)
+    _add_descriptions(root, header)
     _add(root, "experimentalConditions", H1resonanceFrequency_Hz=header.larmor_frequency_hz)
     for encoding in header.encodings:
         _add_encoding(_add(root, "encoding"), encoding)
-    if header.tr_ms is not None:
-        _add(root, "sequenceParameters", TR=header.tr_ms)
+    timing = [
+        ("TR", header.tr_ms),
+        *(("TE", te) for te in header.te_ms),
+        ("flipAngle_deg", header.flip_angle_deg),
+    ]
+    if timing := [(name, value) for name, value in timing if value is not None]:
+        parameters = _add(root, "sequenceParameters")
+        for name, value in timing:
+            _add(parameters, name).text = str(value)
     if header.user_parameters:
         _add_parameters(_add(root, "userParameters"), header.user_parameters)
     indent(root)
@@ -159,6 +165,37 @@ def _add(parent: Element, tag: str, /, **children: object) -> Element:
     for name, value in children.items():
         SubElement(element, name).text = str(value)
     return element
+
+
+def _add_descriptions(root: Element, header: Header) -> None:
+    """The sections ahead of the encoding, in the schema's order."""
+
+    def known(section: str, *names: str) -> dict[str, str]:
+        return {name: one_line(text) for name in names if (text := header.fields.get(f"{section}/{name}"))}
+
+    for section, names in _PLAIN_SECTIONS.items():
+        if children := known(section, *names):
+            _add(root, section, **children)
+    if header.measurement_id or header.noise_measurement_id:
+        section = "measurementInformation"
+        children = {"patientPosition": "HFS"} | known(section, "patientPosition", "protocolName")
+        measurement = _add(root, section, measurementID=header.measurement_id, **children)
+        if noise_id := header.noise_measurement_id:
+            _add(measurement, "measurementDependency", dependencyType="Noise", measurementID=noise_id)
+        for name, text in known(section, "frameOfReferenceUID").items():
+            _add(measurement, name).text = text
+    section = "acquisitionSystemInformation"
+    children = known(
+        section, "systemVendor", "systemModel", "systemFieldStrength_T", "relativeReceiverNoiseBandwidth"
+    )
+    if header.coil_labels:
+        children["receiverChannels"] = str(len(header.coil_labels))
+    if children:
+        system = _add(root, section, **children)
+        for number, name in enumerate(header.coil_labels):
+            _add(system, "coilLabel", coilNumber=number, coilName=name)
+        for name, text in known(section, "institutionName").items():
+            _add(system, name).text = text
 
 
 def _add_encoding(element: Element, encoding: Encoding) -> None:
@@ -174,12 +211,14 @@ def _add_encoding(element: Element, encoding: Encoding) -> None:
             _add(counters, name, minimum=limit.minimum, maximum=limit.maximum, center=centre)
     _add(element, "trajectory").text = encoding.trajectory
     if encoding.trajectory_parameters:
-        identifier = "ConventionalEPI" if encoding.trajectory == "epi" else encoding.trajectory
+        is_epi = encoding.trajectory == "epi" or "rampUpTime" in encoding.trajectory_parameters
+        identifier = "ConventionalEPI" if is_epi else encoding.trajectory
         description = _add(element, "trajectoryDescription", identifier=identifier)
         _add_parameters(description, encoding.trajectory_parameters)
     if encoding.calibration_mode:
         parallel = _add(element, "parallelImaging")
-        _add(parallel, "accelerationFactor", kspace_encoding_step_1=1, kspace_encoding_step_2=1)
+        along_z, along_y = encoding.acceleration
+        _add(parallel, "accelerationFactor", kspace_encoding_step_1=along_y, kspace_encoding_step_2=along_z)
         _add(parallel, "calibrationMode").text = encoding.calibration_mode
 
 

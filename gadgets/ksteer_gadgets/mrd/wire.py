@@ -12,6 +12,7 @@ import numpy as np
 from ksteer_gadgets.errors import KsteerError
 from ksteer_gadgets.limits import DEFAULT_LIMITS, Limits
 from ksteer_gadgets.mrd import flags
+from ksteer_gadgets.mrd.foreign import MRD_2
 from ksteer_gadgets.mrd.messages import (
     NO_TRAJECTORY,
     AcquisitionHeader,
@@ -79,6 +80,8 @@ class MessageReader:
         (message_id,) = _U16.unpack(start if len(start) == 2 else start + self._bytes(1))
         if reader := self._readers.get(message_id):
             return reader()
+        if start == b"ya":  # Of "yardl".
+            raise KsteerError(f"this stream is {MRD_2}")
         if message_id in _GADGETRON_CONTAINERS:
             raise KsteerError(
                 f"message {message_id} is a Gadgetron container: put ksteer before the accumulating gadgets"

@@ -9,7 +9,7 @@ from pathlib import Path
 
 import numpy as np
 
-from ksteer_gadgets.mrd.header import Header
+from ksteer_gadgets.mrd.header import Header, coil_order
 from ksteer_gadgets.mrd.messages import Readout
 from ksteer_gadgets.prepare.parts import kept_samples
 
@@ -88,11 +88,7 @@ def recall_noise(state_dir: Path, header: Header) -> NoiseCovariance:
         raise LookupError("could not be read back") from None
     if labels == header.coil_labels:
         return NoiseCovariance(matrix, dwell_us)
-    if not (
-        header.coil_labels
-        and set(header.coil_labels) <= set(labels)
-        and len(set(labels)) == len(labels) == len(matrix)
-    ):
+    order = coil_order(labels, header.coil_labels)
+    if order is None or len(labels) != len(matrix):
         raise LookupError("has other coil labels")
-    order = [labels.index(label) for label in header.coil_labels]
     return NoiseCovariance(matrix[np.ix_(order, order)], dwell_us)

@@ -1,16 +1,17 @@
 """Replays many files, here or on a Dask cluster. Finished files are skipped, and a bad one stops no other."""
 
+from collections import Counter
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 
 from ksteer_gadgets.errors import KsteerError, describe
-from ksteer_gadgets.mrd.files import MessageFile
+from ksteer_gadgets.mrd.files import MessageFile, is_twix
 from ksteer_gadgets.mrd.header_xml import parse_header
 from ksteer_server.replay.single import ReplayOptions, replay
 from ksteer_server.replay.source import open_scan
 
-_RAW_SUFFIXES = (".h5", ".hdf5", ".hdf", ".mrd", ".ismrmrd", ".bin")
+_RAW_SUFFIXES = (".h5", ".hdf5", ".hdf", ".mrd", ".ismrmrd", ".bin", ".dat")
 _CONNECT_TIMEOUT_S = 10
 
 
@@ -32,16 +33,21 @@ class Result:
 def plan_jobs(inputs: Sequence[Path], folder: Path, suffix: str) -> list[Job]:
     """One job per file. The files of a folder keep their place below it."""
     jobs: dict[Path, Job] = {}
-    for given in inputs:
-        for source in _raw_files(given, folder) if given.is_dir() else [given]:
-            relative = source.relative_to(given) if given.is_dir() else Path(source.name)
-            job = Job(source.absolute(), (folder / relative).with_name(relative.stem + suffix).absolute())
-            if jobs.setdefault(job.output, job).source != job.source:
-                raise KsteerError(
-                    f"{jobs[job.output].source} and {source} would both be written to {job.output}"
-                )
-            if job.output.resolve() == source.resolve():
-                raise KsteerError(f"the output would replace the raw data in {source}; choose another folder")
+    sources = {
+        source.absolute(): source.relative_to(given) if given.is_dir() else Path(source.name)
+        for given in inputs
+        for source in (_raw_files(given, folder) if given.is_dir() else [given])
+    }
+    stems = Counter(relative.with_suffix("") for relative in sources.values())
+    for source, relative in sources.items():
+        # A twix file often lies beside its own conversion.
+        is_twin = relative.suffix.lower() == ".dat" and stems[relative.with_suffix("")] > 1
+        name = (relative.name if is_twin else relative.stem) + suffix
+        job = Job(source, (folder / relative).with_name(name).absolute())
+        if jobs.setdefault(job.output, job).source != job.source:
+            raise KsteerError(f"{jobs[job.output].source} and {source} would both be written to {job.output}")
+        if job.output.resolve() == source.resolve():
+            raise KsteerError(f"the output would replace the raw data in {source}; choose another folder")
     if not jobs:
         raise KsteerError(f"there are no raw files ({', '.join(_RAW_SUFFIXES)}) in {inputs[0]}")
     return list(jobs.values())
@@ -57,7 +63,17 @@ def _raw_files(folder: Path, output_folder: Path) -> list[Path]:
         and path.is_file()
         and not any(part.startswith(".") for part in path.relative_to(folder).parts)
         and results not in path.resolve().parents
+        and (path.suffix.lower() != ".dat" or _may_be_twix(path))
     )
+
+
+def _may_be_twix(path: Path) -> bool:
+    """Many other programs write `.dat` files. One that cannot be read gets a job, which reports why."""
+    try:
+        with path.open("rb") as file:
+            return is_twix(file.read(16))
+    except OSError:
+        return True
 
 
 def run_job(job: Job, options: ReplayOptions) -> Result:
@@ -86,6 +102,8 @@ def run_batch(jobs: Sequence[Job], options: ReplayOptions, scheduler: str | None
 
 
 def _needs_noise_scan(job: Job, options: ReplayOptions) -> bool:
+    if not job.source.is_file():
+        return False  # A pipe can be read only once.
     try:
         header, _ = open_scan(MessageFile(job.source, options.group, options.config))
         return bool(parse_header(header.xml, options.config).noise_measurement_id)

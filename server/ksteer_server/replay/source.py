@@ -8,10 +8,9 @@ from typing import Any
 
 from ksteer_gadgets.errors import KsteerError
 from ksteer_gadgets.mrd.files import MessageFile
+from ksteer_gadgets.mrd.header import TICK_S
 from ksteer_gadgets.mrd.messages import HeaderXml, Readout
 
-_TICK_S = 2.5e-3
-"""Of Siemens' time stamps, the only common ones."""
 _LONGEST_GAP_S = 10.0
 
 
@@ -43,7 +42,7 @@ def paced(messages: Iterable[Any], tr_ms: float | None) -> Iterator[Any]:
                     stamp - last_stamp, head.number_of_samples * head.sample_time_us * 1e-6, tr_ms
                 )
             elif last_stamp is not None:
-                due_s += (tr_ms or 0) / 1000 or head.number_of_samples * head.sample_time_us * 1e-6 or _TICK_S
+                due_s += (tr_ms or 0) / 1000 or head.number_of_samples * head.sample_time_us * 1e-6 or TICK_S
             last_stamp = stamp
             time.sleep(max(0, due_s - time.monotonic()))
         yield message
@@ -51,5 +50,5 @@ def paced(messages: Iterable[Any], tr_ms: float | None) -> Iterator[Any]:
 
 def _gap_s(ticks: int, readout_s: float, tr_ms: float | None) -> float:
     # MRD fixes no unit. Hundreds of ticks between readouts are microseconds, unless TR is that long.
-    is_microseconds = ticks >= max(400, 1e6 * readout_s) and ticks * _TICK_S > 2 * (tr_ms or 0) / 1000
-    return min(max(ticks, 0) * (1e-6 if is_microseconds else _TICK_S), _LONGEST_GAP_S)
+    is_microseconds = ticks >= max(400, 1e6 * readout_s) and ticks * TICK_S > 2 * (tr_ms or 0) / 1000
+    return min(max(ticks, 0) * (1e-6 if is_microseconds else TICK_S), _LONGEST_GAP_S)

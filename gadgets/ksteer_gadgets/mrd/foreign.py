@@ -1,0 +1,57 @@
+"""Names the files that ksteer does not read, and says how to convert them."""
+
+from collections.abc import Container
+from pathlib import Path
+
+MRD_2 = (
+    "MRD version 2; ksteer reads version 1. Convert it with mrd_to_ismrmrd from github.com/ismrmrd/mrd: "
+    "`mrd_to_ismrmrd < FILE | ksteer replay - -o OUT.h5`"
+)
+_GE, _PHILIPS, _BRUKER = (
+    f"{kind}. Convert it with {vendor}_to_ismrmrd from github.com/ismrmrd"
+    for kind, vendor in (
+        ("GE raw data (a P-file or ScanArchive)", "ge"),
+        ("Philips raw data", "philips"),
+        ("Bruker raw data", "bruker"),
+    )
+)
+_ARRAYS = "; ksteer_gadgets.mrd.arrays makes MRD readouts from arrays"
+_IMAGE = "an image, not raw data; `ksteer plan --reference` and `ksteer scan --object` take images"
+_SIGNATURES = (
+    (0, (b"yardl", b'{"yardl"'), MRD_2),
+    (34, (b"GE_MED_NMR", b"INVALIDNMR"), _GE),
+    (0, (b"##TITLE",), _BRUKER),
+    (128, (b"DICM",), f"DICOM: {_IMAGE}"),
+    (344, (b"n+1\0",), f"NIfTI: {_IMAGE}"),
+    (0, (b"MATLAB",), f"a MATLAB file{_ARRAYS}"),
+    (0, (b"\x93NUMPY",), f"a NumPy array{_ARRAYS}"),
+    (0, (b"# Pulseq",), "a Pulseq sequence; give it as --seq, beside its raw data"),
+    (0, (b"\x1f\x8b", b"PK\x03\x04"), "compressed (gzip or zip); unpack it first"),
+)
+_SUFFIXES = {
+    ".7": _GE,
+    ".cfl": f"a BART array{_ARRAYS}",
+    **dict.fromkeys((".raw", ".lab", ".sin", ".list", ".data", ".cpx"), _PHILIPS),
+}
+_BRUKER_NAMES = ("fid", "ser", "rawdata")
+START_BYTES = 512
+
+
+def foreign_kind(path: Path, start: bytes) -> str | None:
+    """What a file is, by its first `START_BYTES` or else by its name."""
+    for offset, marks, kind in _SIGNATURES:
+        if start.startswith(marks, offset):
+            return kind
+    # Later GE software keeps its mark elsewhere in the header.
+    if b"GE_MED_NMR" in start:
+        return _GE
+    return _BRUKER if path.stem.lower() in _BRUKER_NAMES else _SUFFIXES.get(path.suffix.lower())
+
+
+def foreign_hdf5_kind(names: Container[str]) -> str | None:
+    """What an HDF5 file is, by the names at its top level."""
+    if "Mrd" in names:
+        return MRD_2
+    if "Data" in names and "Header" in names:
+        return _GE
+    return f"a fastMRI file{_ARRAYS}" if "kspace" in names else None
