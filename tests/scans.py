@@ -65,6 +65,35 @@ def header(shape=SHAPE, trajectory="cartesian", *, encoded=None, recon=None, **l
     return made
 
 
+def siemens(made):
+    made.fields["acquisitionSystemInformation/systemVendor"] = "SIEMENS"
+    return made
+
+
+def half_turn(images, axes=(-2, -1)):
+    """Mirrored about the centre pixel of even axes, as Siemens' counters have it."""
+    return np.roll(np.flip(images, axes), 1, axes)
+
+
+def volume_images(coils=4, shape=(16, 32, 32)):
+    """(coil, z, y, x) of an object that fades before the slab's ends, unlike its mirror image in z."""
+    z = np.linspace(-1, 1, shape[0], endpoint=False)[:, None, None]
+    profile = np.exp(-((z / 0.65) ** 4)) * (1 + 0.4 * z)
+    weights = np.exp(0.6 * (1 + 1j) * z * (-1) ** np.arange(coils)[:, None, None, None])
+    return coil_images(phantom(shape[1:]), coils)[:, None] * profile * weights
+
+
+def volume_lines(images):
+    kspace = to_kspace(images, (1, 2, 3))
+    return [
+        r for z in range(kspace.shape[1]) for r in lines(kspace[:, z], flagged=False, kspace_encode_step_2=z)
+    ]
+
+
+def interleave(*frames):
+    return [readout for group in zip(*frames, strict=True) for readout in group]
+
+
 def space(ny, nx, nz=1):
     return Space((nz, ny, nx), (5.0 * nz, ny, nx))
 
@@ -135,6 +164,16 @@ class Outcome:
         truth = phantom() if truth is None else truth
         assert self.pixels.shape == truth.shape
         return relative_error(self.pixels, truth)
+
+
+def errors(outcome, truths):
+    assert len(outcome.images) == len(truths), outcome.text
+    return np.array(
+        [
+            relative_error(image.data.squeeze(), truth)
+            for image, truth in zip(outcome.images, truths, strict=True)
+        ]
+    )
 
 
 def reconstruct(scan_header, messages, chain="default", state_dir=None, **settings):

@@ -51,7 +51,10 @@ def _own(*paths: str) -> tuple[str, ...]:
 
 _SORT = _own("prepare.sort:SortReadouts")
 _PREPARE = _own(
+    "prepare.cine:BinCardiacPhases",
     "prepare.assemble:AssembleFrames",
+    "prepare.lay_out:LayOutFrames",
+    "prepare.averages:MatchAverages",
     "prepare.align:AlignReadouts",
     "prepare.ghosts:CorrectGhosts",
     "prepare.kspace:FillKspace",

@@ -17,6 +17,10 @@ class SeriesKey(NamedTuple):
     contrast: int = 0
     set: int = 0
     plane: int = 0
+    user: int = 0
+    """Numbers the images that only user counters tell apart, such as diffusion directions."""
+    average: int = 0
+    """Numbers the averages that are reconstructed one by one."""
 
 
 @dataclass(kw_only=True)
@@ -38,6 +42,10 @@ class FrameInfo:
     """The axis of (z, y, x) along which those planes stack."""
     averages: int = 1
     """How many acquisitions of a typical sample were averaged."""
+    average_count: int = 1
+    """The image is the mean magnitude of this many frames."""
+    flip: str = "none"
+    """The axes along which the image is to be mirrored, such as "xy"."""
     noise_std: float | None = None
     """Standard deviation of one complex sample (root of E|n|²), if a noise scan gave it."""
     method: str | None = None

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any, ClassVar, dataclass_transform
+from typing import Any, ClassVar, NamedTuple, dataclass_transform
 
 from ksteer_gadgets.limits import DEFAULT_LIMITS, Limits
 from ksteer_gadgets.mrd.header import Header
@@ -13,9 +13,19 @@ from ksteer_gadgets.text import one_line
 _MOST_NOTES = 1000
 _MOST_WARNINGS = 20
 
+Tell = Callable[[str], None]
+
 
 def ignore(*_: object) -> None:
     """Stands in for a callback that nobody listens to."""
+
+
+class Finding(NamedTuple):
+    """One decision about a scan's layout."""
+
+    topic: str
+    outcome: str
+    reason: str
 
 
 @dataclass
@@ -40,6 +50,10 @@ class Scan:
     """The peer is Gadgetron, which takes neither text, int16 images nor message 1028."""
     is_cut: bool = False
     """The stream broke off, so the frames still open are incomplete."""
+    is_recording: bool = False
+    """The readouts come from a file, so a frame may wait for what follows it at no cost."""
+    findings: dict[Finding, None] = field(default_factory=dict)
+    """An ordered set."""
     warnings: list[str] = field(default_factory=list)
     _said: set[str] = field(default_factory=set, repr=False)
 
@@ -54,6 +68,12 @@ class Scan:
         if one_line(text) not in self.warnings and len(self.warnings) < _MOST_WARNINGS:
             self.warnings.append(one_line(text))
         self.note(f"WARNING: {text}")
+
+    def conclude(self, topic: str, outcome: str, reason: str, tell: Tell = ignore) -> None:
+        """Record a layout decision for `ksteer inspect`. For a surprise, `tell` is `note` or `warn`."""
+        if len(self.findings) < _MOST_NOTES:
+            self.findings[Finding(topic, outcome, reason)] = None
+        tell(f"{outcome}: {reason}")
 
 
 @dataclass_transform(kw_only_default=True, eq_default=False, field_specifiers=(field, setting))

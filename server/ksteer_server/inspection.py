@@ -10,14 +10,14 @@ from ksteer_gadgets.chain import Chain
 from ksteer_gadgets.chains import reconstruction_chain
 from ksteer_gadgets.errors import KsteerError, describe
 from ksteer_gadgets.frames import CartesianFrame, Frame, NonCartesianFrame
-from ksteer_gadgets.gadget import Gadget, Scan
+from ksteer_gadgets.gadget import Finding, Gadget, Scan
+from ksteer_gadgets.layout import roles
 from ksteer_gadgets.mrd import flags
 from ksteer_gadgets.mrd.files import MessageFile
 from ksteer_gadgets.mrd.header import Space
 from ksteer_gadgets.mrd.header_xml import parse_header
 from ksteer_gadgets.mrd.messages import Readout
 from ksteer_gadgets.output.geometry import fit_grid
-from ksteer_gadgets.prepare.sort import describe_counts, non_imaging_kind
 from ksteer_gadgets.recon.choose import ChooseMethod
 from ksteer_server.replay.source import open_scan
 
@@ -31,13 +31,7 @@ _COUNTERS = (
     "repetition",
     "set",
 )
-_ROLES = {
-    flags.RT_FEEDBACK: "scout",
-    flags.PHASE_CORRECTION: "phase correction",
-    flags.CALIBRATION_AND_IMAGING: "calibration and imaging",
-    flags.CALIBRATION: "calibration",
-    flags.REVERSE: "reversed imaging",
-}
+_VARIETIES = {flags.CALIBRATION_AND_IMAGING: "calibration and imaging", flags.REVERSE: "reversed imaging"}
 
 
 @dataclass
@@ -57,6 +51,7 @@ class Inspection:
     """`facts` and `notes` hold nothing about the patient."""
 
     facts: dict[str, str] = field(default_factory=dict)
+    layout: list[Finding] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
     refusal: str | None = None
     first_frame: Frame | None = None
@@ -67,7 +62,7 @@ class Inspection:
 def inspect_file(file: MessageFile, seq: Path | None, settings: dict[str, str]) -> Inspection:
     found = Inspection()
     header_xml, messages = open_scan(file, seq)
-    scan = Scan(parse_header(header_xml.xml), found.notes.append)
+    scan = Scan(parse_header(header_xml.xml), found.notes.append, is_recording=True)
     kinds: Counter[str] = Counter()
     seen: dict[str, set[Any]] = defaultdict(set)
     stream = _tally(messages, kinds, seen, found.steps)
@@ -77,7 +72,9 @@ def inspect_file(file: MessageFile, seq: Path | None, settings: dict[str, str]) 
         for prepared in chain.run(stream):
             if isinstance(prepared, _Prepared):
                 found.first_frame = found.first_frame or prepared.frame
-                methods[str(prepared.frame.info.method)] += prepared.frame.info.series.plane == 0
+                methods[str(prepared.frame.info.method)] += not (
+                    prepared.frame.info.series.plane or prepared.frame.info.series.average
+                )
     except KsteerError as error:
         found.refusal = describe(error)
         for _ in stream:
@@ -86,7 +83,7 @@ def inspect_file(file: MessageFile, seq: Path | None, settings: dict[str, str]) 
     for index, encoding in enumerate(scan.header.encodings):
         spaces = f"encoded {_describe(encoding.encoded)}, recon {_describe(encoding.recon)}"
         found.facts[f"Encoding {index}"] = f"{encoding.trajectory}, {spaces}"
-    found.facts["Content"] = describe_counts(kinds) or "nothing"
+    found.facts["Content"] = roles.describe_counts(kinds) or "nothing"
     found.facts |= {name: _span(values) for name, values in seen.items() if any(values)}
     if frame := found.first_frame:
         found.facts["Sampling"] = _sampling(frame)
@@ -99,6 +96,9 @@ def inspect_file(file: MessageFile, seq: Path | None, settings: dict[str, str]) 
     found.facts["Method"] = (
         ", ".join(f"{name} (frames: {count})" for name, count in methods.items()) or "none"
     )
+    found.layout = list(scan.findings)
+    said = {f"{outcome}: {reason}" for _, outcome, reason in found.layout}
+    found.notes = [note for note in found.notes if note not in said]
     return found
 
 
@@ -108,13 +108,12 @@ def _tally(
     for message in messages:
         if not isinstance(message, Readout):
             kinds[f"{type(message).__name__.lower()}s"] += 1
-        elif kind := non_imaging_kind(message):
-            kinds[f"{kind} readouts"] += 1
         else:
-            head = message.head
-            kinds[
-                next((role for flag, role in _ROLES.items() if head.flags & flag), "imaging") + " readouts"
-            ] += 1
+            head, role = message.head, roles.role_of(message)
+            if role == roles.IMAGING:
+                role = next((name for flag, name in _VARIETIES.items() if head.flags & flag), role)
+            kinds[f"{role} readouts"] += 1
+        if isinstance(message, Readout) and role not in (roles.NOISE, roles.EMPTY):
             seen["Coils"].add(head.active_channels)
             seen["Samples"].add(head.number_of_samples)
             seen["Centre sample"].add(head.center_sample)

@@ -7,7 +7,7 @@ from ksteer_gadgets.algorithms.metrics import relative_error
 from ksteer_gadgets.chain import run_chain
 from ksteer_gadgets.errors import KsteerError
 from ksteer_gadgets.mrd import flags
-from tests.scans import header, kspace_of, lines, phantom, reconstruct, replay_file, write_hdf5
+from tests.scans import header, interleave, kspace_of, lines, phantom, reconstruct, replay_file, write_hdf5
 
 SOME_ROWS = [row for row in range(64) if row % 2 or 24 <= row < 40]
 
@@ -23,10 +23,6 @@ def departures(made, readouts, **settings):
         taken = None
 
     return [taken for _ in run_chain("direct", made, feed(), settings)]
-
-
-def interleave(*frames):
-    return [readout for group in zip(*frames, strict=True) for readout in group]
 
 
 def test_by_flag_by_counters_by_repetition_and_at_the_end():

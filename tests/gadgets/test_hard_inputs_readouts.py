@@ -209,9 +209,10 @@ def epi_scan(ramp_us, delay_samples, navigators=True):
 @pytest.mark.parametrize("ramp_us", [0, 100])
 def test_epi_is_regridded_and_freed_of_ghosts(ramp_us):
     assert reconstruct(*epi_scan(ramp_us, 0.7)).error() < 0.02
-    uncorrected = reconstruct(*epi_scan(ramp_us, 0.7, navigators=False))
-    assert uncorrected.error() > 0.1
-    assert "ghosts may remain" in uncorrected.text
+    assert reconstruct(*epi_scan(ramp_us, 0.7), correct_ghosts=False).error() > 0.1
+    fitted = reconstruct(*epi_scan(ramp_us, 0.7, navigators=False))
+    assert fitted.error() < 0.02
+    assert "from the image itself" in fitted.text
 
 
 def test_epi_ramps_without_a_delay_need_no_navigators():

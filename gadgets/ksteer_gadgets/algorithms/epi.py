@@ -4,7 +4,15 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ksteer_gadgets.algorithms.fourier import to_kspace
+from ksteer_gadgets.algorithms.fourier import to_image, to_kspace
+
+_DAMPING = 1e-3
+"""Keeps a regridding from amplifying noise where the samples stop short of the edge of k-space."""
+_PHASE_STEPS = 32
+_WIDEST_DELAY = 6
+"""In k-space steps between the two directions. Real scans show up to 3."""
+_BACKGROUND = 1e-3
+"""Of the image's mean energy. Fainter ghosts no longer count."""
 
 
 @dataclass(frozen=True)
@@ -41,7 +49,9 @@ def regridding_matrix(kx: np.ndarray, width: int) -> np.ndarray:
     supported = max(width, min(int(1 / np.abs(np.diff(kx)).max()), 4 * width))
     x = np.arange(supported) - supported // 2
     encoding = np.exp(-2j * np.pi * np.outer(kx, x)) / np.sqrt(width)
-    profile = np.linalg.pinv(encoding, rcond=2e-2)[supported // 2 - width // 2 :][:width]
+    normal = encoding.conj().T @ encoding
+    normal += _DAMPING * normal[0, 0].real * np.eye(supported)
+    profile = np.linalg.solve(normal, encoding.conj().T)[supported // 2 - width // 2 :][:width]
     return to_kspace(profile, (0,)).T.astype(np.complex64)
 
 
@@ -57,3 +67,65 @@ def ghost_phase(forward: np.ndarray, backward: np.ndarray) -> np.ndarray:
     design = np.stack([np.ones_like(x), x], axis=1)
     correction = np.linalg.lstsq(design * weights[:, None], residual * weights, rcond=None)[0]
     return design @ (correction + np.array([offset, slope]))
+
+
+def fitted_ghost_phase(forward: np.ndarray, backward: np.ndarray) -> np.ndarray:
+    """Like `ghost_phase`, from the zero-filled k-space (coil, y, x) of each direction's imaging lines.
+
+    Minimises Σ log(|image|² + ε) over the phase's offset and slope, which empties the background.
+    """
+    from scipy.optimize import minimize
+
+    one, other = (to_image(kspace.astype(np.complex128)) for kspace in (forward, backward))
+    power = (np.abs(one) ** 2 + np.abs(other) ** 2).sum(axis=0)
+    scale = power.mean() or 1
+    power, cross = power / scale, 2 * (one.conj() * other).sum(axis=0) / scale
+    x = (np.arange(power.shape[1]) - power.shape[1] // 2) / power.shape[1]
+
+    def energies(phase_rad: np.ndarray | float) -> np.ndarray:
+        return (power + (cross * np.exp(1j * phase_rad)).real).clip(0)
+
+    def cost(line: np.ndarray) -> float:
+        return float(np.log(energies(line[0] + line[1] * x) + _BACKGROUND).mean())
+
+    # Columns are independent, so a table of each one's cost gives every line's at a look-up.
+    step_rad = 2 * np.pi / _PHASE_STEPS
+    table = np.array([np.log(energies(n * step_rad) + _BACKGROUND).mean(axis=0) for n in range(_PHASE_STEPS)])
+    slopes = 2 * np.pi * np.linspace(-_WIDEST_DELAY, _WIDEST_DELAY, 24 * _WIDEST_DELAY + 1)
+    steps = np.arange(_PHASE_STEPS)[:, None, None] + np.rint(np.outer(slopes, x) / step_rad).astype(int)
+    costs = table[steps % _PHASE_STEPS, np.arange(len(x))].mean(axis=-1)
+    offset, slope = np.unravel_index(costs.argmin(), costs.shape)
+    start = np.array([offset * step_rad, slopes[slope]])
+    options = {
+        "initial_simplex": start + np.array([[0, 0], [0.1, 0], [0, 0.3]]),
+        "xatol": 1e-3,
+        "fatol": 1e-6,
+    }
+    best = minimize(cost, start, method="Nelder-Mead", options=options).x
+    # Half a turn more swaps the image with its ghost, which is as sharp when directions alternate.
+    near, far = sorted((best, best + np.array([np.pi, 0])), key=lambda line: -np.cos(line[0]))
+    if abs(cost(near) - cost(far)) < 0.1 * np.ptp(costs):
+        best = far if is_split(energies(near[0] + near[1] * x).sum(axis=1), 1.5) else near
+    return np.angle(np.exp(1j * best[0])) + best[1] * x
+
+
+def is_split(energies: np.ndarray, ratio: float) -> bool:
+    """Whether a profile of the image is bright at both edges, and `ratio` times dimmer in the middle."""
+    width = max(len(energies) // 16, 1)
+    middle = energies[len(energies) // 2 - width // 2 :][:width].mean()
+    edge = min(energies[:width].mean(), energies[-width:].mean())
+    return bool(edge > ratio * middle and edge > 0.5 * energies.mean())
+
+
+def demodulation_lag(kx: np.ndarray) -> np.ndarray:
+    """For each sample: where a constant gradient would have put it, less where it is."""
+    if len(kx) < 2:
+        return np.zeros_like(kx)
+    centre, steps = int(np.abs(kx).argmin()), np.diff(kx.astype(float))
+    return kx[centre] + steps[np.abs(steps).argmax()] * (np.arange(len(kx)) - centre) - kx
+
+
+def spread(lines: np.ndarray) -> float:
+    """The L1 over the L2 norm of the profiles of (line, coil, kx), which any blur raises."""
+    sizes = np.linalg.norm(to_image(lines.astype(np.complex128), (-1,)), axis=1)
+    return float(sizes.sum() / (np.linalg.norm(sizes) or 1))

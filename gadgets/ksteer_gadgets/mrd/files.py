@@ -12,24 +12,26 @@ from typing import Any
 from ksteer_gadgets.errors import KsteerError
 from ksteer_gadgets.limits import DEFAULT_LIMITS, MEGABYTE, Limits
 from ksteer_gadgets.mrd import wire
-from ksteer_gadgets.mrd.foreign import START_BYTES, foreign_kind
+from ksteer_gadgets.mrd.foreign import START_BYTES, foreign_kind, is_bruker
 from ksteer_gadgets.mrd.messages import Close, ConfigName, ConfigText, Query, Text
 
 STANDARD_INPUT = Path("-")
 _FIRST_MESSAGE_IDS = (wire.CONFIG_NAME, wire.CONFIG_TEXT, wire.HEADER, wire.TEXT, wire.QUERY, wire.IMAGE)
 _MOST_TWIX_MEASUREMENTS = 64
+_RAID_HEADER_BYTES = 9736
 
 
 def is_twix(start: bytes) -> bool:
     """VD, VE and XA files begin with a zero and their number of measurements; VB, with the protocol."""
-    count = int.from_bytes(start[4:8], "little")
-    return 0 < count <= _MOST_TWIX_MEASUREMENTS and (not any(start[:4]) or start.startswith(b"Config\0", 8))
+    count, first_offset = (int.from_bytes(field, "little") for field in (start[4:8], start[16:24]))
+    is_multi_raid = not any(start[:4]) and first_offset >= _RAID_HEADER_BYTES
+    return 0 < count <= _MOST_TWIX_MEASUREMENTS and (is_multi_raid or start.startswith(b"Config\0", 8))
 
 
 class _Rejoined(io.RawIOBase):
     """A pipe, with the bytes put back that were read to tell its kind."""
 
-    def __init__(self, start: bytes, rest: io.BufferedReader) -> None:
+    def __init__(self, start: bytes, rest: io.BufferedIOBase) -> None:
         self._start, self._rest = io.BytesIO(start), rest
 
     def readable(self) -> bool:
@@ -83,7 +85,7 @@ class MessageFile:
         try:
             start, source = self._peek()
             is_stream = len(start) > 1 and int.from_bytes(start[:2], "little") in _FIRST_MESSAGE_IDS
-            if is_stream and not is_twix(start):
+            if is_stream and not is_twix(start) and not is_bruker(self.path):
                 self.kind, self._reader = "MRD stream", StreamFileReader(source, limits)
                 return
             stored = source if isinstance(source, Path) else self._spooled(source)

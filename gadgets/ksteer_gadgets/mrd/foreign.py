@@ -33,8 +33,12 @@ _SUFFIXES = {
     ".cfl": f"a BART array{_ARRAYS}",
     **dict.fromkeys((".raw", ".lab", ".sin", ".list", ".data", ".cpx"), _PHILIPS),
 }
-_BRUKER_NAMES = ("fid", "ser", "rawdata")
 START_BYTES = 512
+
+
+def is_bruker(path: Path) -> bool:
+    """Its files are bare samples, which may begin like anything."""
+    return path.name in ("fid", "ser") or path.name.startswith("rawdata.job")
 
 
 def foreign_kind(path: Path, start: bytes) -> str | None:
@@ -45,7 +49,7 @@ def foreign_kind(path: Path, start: bytes) -> str | None:
     # Later GE software keeps its mark elsewhere in the header.
     if b"GE_MED_NMR" in start:
         return _GE
-    return _BRUKER if path.stem.lower() in _BRUKER_NAMES else _SUFFIXES.get(path.suffix.lower())
+    return _BRUKER if is_bruker(path) else _SUFFIXES.get(path.suffix.lower())
 
 
 def foreign_hdf5_kind(names: Container[str]) -> str | None:

@@ -36,6 +36,10 @@ class Encoding:
     acceleration: tuple[int, int] = (1, 1)
     """Along (z, y)."""
 
+    @property
+    def has_separate_reference(self) -> bool:
+        return self.calibration_mode in ("separate", "external")
+
 
 @dataclass(kw_only=True)
 class Header:

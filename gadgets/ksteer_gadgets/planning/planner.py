@@ -18,6 +18,7 @@ from ksteer_gadgets.settings import setting
 
 _LAST = flags.LAST_IN_SLICE | flags.LAST_IN_REPETITION | flags.LAST_IN_MEASUREMENT
 _NOT_IMAGING = flags.NOISE | flags.NAVIGATOR | flags.PHASE_CORRECTION | flags.DUMMY | flags.CALIBRATION
+_NOT_IMAGING |= flags.SURFACE_COIL_CORRECTION
 _MOST_SLICES = 1024
 
 
@@ -73,7 +74,7 @@ class Planner(Gadget):
 
     def process(self, message: Readout) -> Iterable[Readout]:
         head = message.head
-        is_scout = head.flags & flags.RT_FEEDBACK
+        is_scout = head.flags & (flags.RT_FEEDBACK | flags.PHASE_CORRECTION) == flags.RT_FEEDBACK
         if (
             self._active
             and message.data.size
@@ -119,7 +120,7 @@ class Planner(Gadget):
             self.publish(counters.slice, counters.repetition + 1)
 
     def publish(self, slice_index: int, frame: int, part: int = 0, announce: bool = False) -> None:
-        content = {"hold": self.replan == "hold"} | self.choose(slice_index, frame, part)
+        content: dict[str, Any] = {"hold": self.replan == "hold"} | self.choose(slice_index, frame, part)
         try:
             plan = Plan(scan=self._scan_id, frame=frame, slice=slice_index, part=part, **content)
         except KsteerError as error:

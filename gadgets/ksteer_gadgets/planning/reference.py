@@ -116,9 +116,9 @@ def _mrd_slices(path: Path) -> Iterator[_Slice]:
     first: Any = next(messages, None)
     results: Iterator[Any] = messages
     if isinstance(first, HeaderXml):
-        results = Chain(reconstruction_chain("", _CoilImages), Scan(parse_header(first.xml)), {}).run(
-            messages
-        )
+        results = Chain(
+            reconstruction_chain("", _CoilImages), Scan(parse_header(first.xml), is_recording=True), {}
+        ).run(messages)
     elif isinstance(first, Image):
         yield from _image_slices(first)
     for result in results:

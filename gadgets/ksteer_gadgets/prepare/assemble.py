@@ -2,64 +2,33 @@
 
 import re
 import time
-from collections.abc import Container, Iterable, Iterator
-from dataclasses import dataclass, field
-from typing import NamedTuple
+from collections.abc import Iterable, Iterator
+from dataclasses import replace
 
 from ksteer_gadgets.errors import KsteerError
 from ksteer_gadgets.frames import FrameInfo, SeriesKey
 from ksteer_gadgets.gadget import Gadget
+from ksteer_gadgets.layout import roles
+from ksteer_gadgets.layout.counters import (
+    declared_user_counters,
+    encoding_of,
+    is_cartesian,
+    position,
+    split_by_user_counters,
+)
+from ksteer_gadgets.layout.frame_end import OpenFrame, Place, is_part_filled
 from ksteer_gadgets.limits import MEGABYTE
 from ksteer_gadgets.mrd import flags
 from ksteer_gadgets.mrd.messages import Readout
-from ksteer_gadgets.prepare.completion import Expectation, encoding_of, is_cartesian, position
-from ksteer_gadgets.prepare.parts import RawFrame
+from ksteer_gadgets.prepare.parts import RawFrame, held_bytes
+from ksteer_gadgets.prepare.side_readouts import FrameKey, SideReadouts, joined
 from ksteer_gadgets.settings import setting
 
 _ENDS_ALL_SLICES = flags.LAST_IN_REPETITION | flags.LAST_IN_MEASUREMENT
 _ENDS_FRAME = flags.LAST_IN_SLICE | _ENDS_ALL_SLICES
-_READOUT_OVERHEAD_BYTES = 1024
 _MOST_REMEMBERED_FRAMES = 1024
-
-
-class _Key(NamedTuple):
-    space: int
-    slice: int
-    contrast: int
-    set: int
-    phase: int
-    repetition: int
-
-
-@dataclass
-class _OpenFrame:
-    expected: Expectation
-    readouts: list[Readout] = field(default_factory=list)
-    seen: set[tuple[int, int, int]] = field(default_factory=set)
-    partitions: set[int] = field(default_factory=set)
-    has_last_average: bool = False
-    is_as_declared: bool = True
-    flags_partitions: bool = False
-
-
-class _SideReadouts:
-    """Calibration or phase-correction readouts, for their own frame and the slice's later ones."""
-
-    def __init__(self) -> None:
-        self.waiting: dict[_Key, list[Readout]] = {}
-        self._latest: dict[int, list[Readout]] = {}
-
-    def claim(self, key: _Key, open_keys: Container[_Key]) -> list[Readout]:
-        """Take this frame's own readouts, or else those of its slice that no open frame can claim."""
-        strays = [other for other in self.waiting if other.slice == key.slice and other not in open_keys]
-        owner = key if key in self.waiting else next(reversed(strays), None)
-        if owner is None:
-            return []
-        self._latest[key.slice] = self.waiting.pop(owner)
-        return self._latest[key.slice]
-
-    def latest(self, key: _Key) -> list[Readout]:
-        return self._latest.get(key.slice, [])
+_UNCLAIMED_SHARE = 1 / 16
+"""Of max_frame_mb, for each kind of readout that may never be claimed."""
 
 
 class AssembleFrames(Gadget):
@@ -81,149 +50,214 @@ class AssembleFrames(Gadget):
     def start(self) -> None:
         self._matrix = _parse_matrix(self.recon_matrix)
         self.scan.limits.check("max_matrix", max(self._matrix or (0,)), "recon_matrix")
-        self._open: dict[_Key, _OpenFrame] = {}
-        self._closed_by_counters: dict[_Key, tuple[int, int]] = {}
-        self._calibration, self._navigators = _SideReadouts(), _SideReadouts()
-        self._held_bytes = 0
+        self._users = declared_user_counters(self.scan)
+        self._user_numbers: dict[tuple[int, ...], int] = {}
+        self._open: dict[FrameKey, OpenFrame] = {}
+        self._full: list[FrameKey] = []
+        """Frames that fill limits which may be too small, so that more lines could follow."""
+        self._closed_by_counters: dict[FrameKey, tuple[int, int]] = {}
+        self._closed_phases: dict[tuple[object, ...], dict[FrameKey, set[Place]]] = {}
         self._most_held_bytes = self.scan.limits.max_frame_mb * MEGABYTE
-        self._repetitions_interleave = False
-        self._scout_count = 0
+        self._calibration = SideReadouts()
+        self._navigators, self._calibration_navigators, self._coil_correction = (
+            SideReadouts(_UNCLAIMED_SHARE * self._most_held_bytes) for _ in range(3)
+        )
+        self._end_flags = _ENDS_FRAME if self.frame_end == "auto" else 0
+        self._held_bytes = self._scout_count = self._last_phase = 0
+        self._last_role = roles.IMAGING
+        self._limits_hold = self._repetitions_interleave = self._phases_interleave = False
 
     def process(self, readout: Readout) -> Iterable[RawFrame]:
-        head = readout.head
-        idx, set_flags = head.idx, head.flags
-        key = _Key(head.encoding_space_ref, idx.slice, idx.contrast, idx.set, idx.phase, idx.repetition)
-        if set_flags & flags.RT_FEEDBACK:
-            self._scout_count += 1
-            return ()
-        self._held_bytes += _size(readout)
-        if self._held_bytes > self._most_held_bytes:
-            self.scan.limits.check("max_frame_mb", self._held_bytes, "the raw data in unfinished frames")
-        ready: list[RawFrame] = []
-        if set_flags & flags.PHASE_CORRECTION:
-            self._navigators.waiting.setdefault(key, []).append(readout)
-            return ready
-        if set_flags & flags.CALIBRATION and not set_flags & flags.CALIBRATION_AND_IMAGING:
-            self._calibration.waiting.setdefault(key, []).append(readout)
+        head, role = readout.head, roles.role_of(readout)
+        idx, user = head.idx, tuple(head.idx.user[number] for number in self._users) if self._users else ()
+        key = FrameKey(
+            head.encoding_space_ref, idx.slice, idx.contrast, idx.set, user, idx.phase, idx.repetition
+        )
+        continues_run, self._last_role = role == self._last_role, role
+        if role == roles.IMAGING:
+            ready = self._add(key, readout)
+        elif role == roles.REFERENCE:
+            ready = []
+            self._calibration.add(key, readout)
         else:
-            if key not in self._open:
-                ready += self._begin(key, readout)
-            ready += self._add(key, readout)
-        if set_flags & _ENDS_FRAME and self.frame_end == "auto" and key in self._open:
-            ready += self._close_flagged(key, set_flags, idx.average)
+            self._scout_count += role == roles.SCOUT
+            if role == roles.COIL_CORRECTION:
+                self._coil_correction.add(key, readout)
+            elif role == roles.PHASE_CORRECTION:
+                store = self._calibration_navigators if head.flags & flags.CALIBRATION else self._navigators
+                store.add(key, readout, continues_run)
+            return ()
+        if (held := self._held_bytes + self._calibration.waiting_bytes) > self._most_held_bytes:
+            self.scan.limits.check("max_frame_mb", held, "the raw data in unfinished frames")
+        if head.flags & self._end_flags and key in self._open:
+            ready += self._close_flagged(key, head.flags & self._end_flags, idx.average)
         return ready
 
-    def _begin(self, key: _Key, readout: Readout) -> list[RawFrame]:
-        """Open a frame, closing the earlier repetitions of its series."""
-        expected, idx = self._expectation([readout]), readout.head.idx
-        if idx.average > expected.averages[-1]:
+    def _add(self, key: FrameKey, readout: Readout) -> list[RawFrame]:
+        idx, ready = readout.head.idx, []
+        place = (idx.kspace_encode_step_1, idx.kspace_encode_step_2, idx.average)
+        if (frame := self._open.get(key)) and frame.doubted_flags:
+            if place in frame.seen:
+                ready, frame = self._close(key), None
+            else:
+                self._end_flags, frame.doubted_flags = self._end_flags & ~frame.doubted_flags, 0
+                reason = "a frame went on after one"
+                self.scan.conclude("Frames", "last-in flags are ignored", reason, self.scan.note)
+        if frame is None:
+            ready += self._begin(key, readout)
+            frame = self._open[key]
+        else:
+            self._phases_interleave |= key.phase < self._last_phase
+            if len(frame.readouts) == 1:
+                self._repetitions_interleave |= any(o[:6] == key[:6] and o > key for o in self._open)
+        self._last_phase = key.phase
+        self._held_bytes += held_bytes(readout)
+        frame.add(readout, place)
+        if self._full and key in self._full:
+            self._full.remove(key)
+        if self.frame_end == "stream" or not frame.is_full() or self._awaits_reference(key):
+            return ready
+        is_flagged = readout.head.flags & _ENDS_FRAME
+        if is_flagged or self._limits_hold or not (self.scan.is_recording or frame.may_outgrow_limits()):
+            self.scan.conclude("Frames", "a frame ends when its counters are full", "the header counts them")
+            for other in list(self._full):
+                ready += self._close(other, by_counters=True)
+            return ready + self._close(key, by_counters=not is_flagged)
+        self._full.append(key)
+        return ready
+
+    def _begin(self, key: FrameKey, readout: Readout) -> list[RawFrame]:
+        """Open a frame, closing those that are full and the earlier repetitions of its series."""
+        frame = OpenFrame.beginning_with(readout, encoding_of(self.scan.header, readout))
+        idx = readout.head.idx
+        if idx.average > frame.expected.averages[-1]:
             self.scan.warn("more averages arrive than the header declares; each gives its own image")
         elif self._closed_by_counters.pop(key, position(readout)) != position(readout):
             raise KsteerError(
                 f"line {idx.kspace_encode_step_1} of slice {key.slice}, repetition {key.repetition} "
                 "arrived after the counters had ended that frame; set frame_end=stream"
             )
-        earlier = [
-            other
-            for other, frame in self._open.items()
-            if other[:4] == key[:4] and other.repetition != key.repetition and frame.has_last_average
-        ]
-        self._open[key] = _OpenFrame(expected)
-        if self.frame_end == "stream" or self._repetitions_interleave or all(map(self._is_one_line, earlier)):
-            return []
-        return [self._close(other, by_counters=True) for other in earlier]
+        self._limits_hold |= bool(self._full)
+        ended = list(self._full)
+        earlier = {
+            other: held
+            for other, held in self._open.items()
+            if other.series == key.series and other.repetition != key.repetition and held.has_last_average
+        }
+        is_inner_loop = all(held.is_one_line and not held.doubted_flags for held in earlier.values())
+        if self.frame_end != "stream" and not self._repetitions_interleave and not is_inner_loop:
+            self.scan.conclude("Frames", "a frame ends at its next repetition", "nothing ended it before")
+            ended += [other for other in earlier if other not in ended]
+        self._open[key] = frame
+        return [done for other in ended for done in self._close(other, by_counters=True)]
 
-    def _is_one_line(self, key: _Key) -> bool:
-        """Then the repetition may be the inner loop. A single long readout is a whole shot."""
-        readouts = self._open[key].readouts
-        longest_line = 8 * max(encoding_of(self.scan.header, readouts[0]).encoded.matrix)
-        return len(readouts) == 1 and len(readouts[0].trajectory) <= longest_line
+    def _awaits_reference(self, key: FrameKey) -> bool:
+        """A separate reference scan may follow the first frame."""
+        encoding = self._open[key].encoding
+        is_needed = encoding.has_separate_reference and max(encoding.acceleration) > 1
+        return is_needed and not key.repetition and not self._calibration.serves(key)
 
-    def _add(self, key: _Key, readout: Readout) -> list[RawFrame]:
-        frame, idx = self._open[key], readout.head.idx
-        counters = (idx.kspace_encode_step_1, idx.kspace_encode_step_2, idx.average)
-        if len(frame.readouts) == 1 and any(
-            o[:5] == key[:5] and o.repetition > key.repetition for o in self._open
-        ):
-            self._repetitions_interleave = True
-        frame.readouts.append(readout)
-        frame.seen.add(counters)
-        frame.partitions.add(counters[1])
-        frame.has_last_average |= counters[2] >= frame.expected.averages[-1]
-        frame.is_as_declared &= frame.expected.covers(*counters)
-        if len(frame.seen) != frame.expected.readout_count or not frame.is_as_declared:
-            return []
-        # A first spoke along kx looks Cartesian, so ask again now that there are more.
-        frame.expected = self._expectation(frame.readouts)
-        if frame.expected.lines is None or self.frame_end == "stream":
-            return []
-        return [self._close(key, by_counters=not readout.head.flags & _ENDS_FRAME)]
-
-    def _expectation(self, readouts: list[Readout]) -> Expectation:
-        encoding = encoding_of(self.scan.header, readouts[0])
-        return Expectation.from_encoding(encoding, is_cartesian(encoding, readouts))
-
-    def _close_flagged(self, key: _Key, set_flags: int, average: int) -> list[RawFrame]:
+    def _close_flagged(self, key: FrameKey, set_flags: int, average: int) -> list[RawFrame]:
         frame = self._open[key]
         # Some senders flag the end of every average, or of every partition of a volume.
         frame.flags_partitions |= len(frame.partitions) == 1 < len(frame.expected.partitions)
-        if frame.flags_partitions or average < frame.expected.averages[-1]:
+        if frame.flags_partitions or average < frame.expected.averages[-1] or frame.awaits_repeats:
             return []
+        if frame.is_too_early_to_end():
+            frame.doubted_flags = set_flags
+            return []
+        if self._awaits_reference(key):
+            return []
+        self.scan.conclude("Frames", "a frame ends at a last-in flag", "the readouts carry them")
         # Others flag only the last echo or slice, which ends those acquired just before it.
         ended = [
             other
             for other, sibling in self._open.items()
             if (other.space, other.repetition) == (key.space, key.repetition)
             and (other.slice == key.slice or set_flags & _ENDS_ALL_SLICES)
-            and all(theirs <= ours for theirs, ours in zip(other, key, strict=True))
+            and all(theirs <= ours for theirs, ours in zip(other, key, strict=True))  # type: ignore[operator]
             and len(sibling.readouts) >= len(frame.readouts)
         ]
-        return [self._close(other) for other in ended]
+        return [done for other in ended for done in self._close(other)]
 
-    def _close(self, key: _Key, *, by_counters: bool = False) -> RawFrame:
-        readouts = self._open.pop(key).readouts
+    def _close(self, key: FrameKey, *, by_counters: bool = False) -> list[RawFrame]:
+        frame = self._open.pop(key)
+        if key in self._full:
+            self._full.remove(key)
+        readouts = frame.readouts
+        self._held_bytes -= sum(map(held_bytes, readouts))
         if by_counters:
-            self._closed_by_counters[key] = position(readouts[0])
-            if len(self._closed_by_counters) > _MOST_REMEMBERED_FRAMES:
-                del self._closed_by_counters[next(iter(self._closed_by_counters))]
-        calibration_is_own = key in self._calibration.waiting
-        claimed = self._calibration.claim(key, self._open) + self._navigators.claim(key, self._open)
-        self._held_bytes -= sum(map(_size, readouts + claimed))
-        encoding = encoding_of(self.scan.header, readouts[0])
+            _remember(self._closed_by_counters, key, position(readouts[0]))
+        if flagged := joined(self._coil_correction.take(key)):
+            readouts = readouts + roles.gap_fillers(readouts, flagged, self.scan)
         now_s = time.monotonic()
-        recon = encoding.recon
         info = FrameInfo(
             head=readouts[0].head,
-            series=SeriesKey(*key[:4]),
-            fov_mm=encoding.encoded.fov_mm,
-            recon=recon._replace(matrix=(recon.matrix[0], *self._matrix)) if self._matrix else recon,
+            series=SeriesKey(key.space, key.slice, key.contrast, key.set),
+            fov_mm=frame.encoding.encoded.fov_mm,
             completed_s=now_s,
             deadline_s=now_s + self.deadline_ms / 1000 if self.deadline_ms else None,
         )
-        return RawFrame(
+        whole = RawFrame(
             info=info,
-            is_cartesian=is_cartesian(encoding, readouts),
+            encoding=frame.encoding,
+            is_cartesian=is_cartesian(frame.encoding, readouts),
+            recon_matrix=self._matrix,
             imaging=readouts,
-            calibration=self._calibration.latest(key),
-            calibration_is_own=calibration_is_own,
-            navigators=self._navigators.latest(key),
+            calibration_is_own=key in self._calibration.waiting,
+            calibration=joined(self._calibration.claim(key, self._open)),
+            navigators=self._navigators.claim(key, self._open),
+            calibration_navigators=self._calibration_navigators.claim(key, self._open),
         )
+        if self._phases_interleave and not self.scan.is_cut and self._lacks_beats(key, frame):
+            return []
+        images = split_by_user_counters(readouts, self.scan) if frame.repeats_by_user else {}
+        return [
+            self._labelled(whole, own, key.user + user) for user, own in (images or {(): readouts}).items()
+        ]
+
+    def _labelled(self, whole: RawFrame, readouts: list[Readout], user: tuple[int, ...]) -> RawFrame:
+        if not user:
+            return whole
+        series = whole.info.series._replace(user=self._user_numbers.setdefault(user, len(self._user_numbers)))
+        meta = {"UserCounters": " ".join(map(str, user))}
+        return replace(whole, imaging=readouts, info=replace(whole.info, series=series, meta=meta))
+
+    def _lacks_beats(self, key: FrameKey, frame: OpenFrame) -> bool:
+        cine = (*key.series, key.repetition)
+        phases = self._closed_phases.get(cine, {}) | {key: frame.seen}
+        _remember(self._closed_phases, cine, phases)
+        phases = phases | {
+            o: held.seen for o, held in self._open.items() if (*o.series, o.repetition) == cine
+        }
+        if not is_part_filled(
+            frame.seen, [seen for other, seen in phases.items() if other.phase < key.phase]
+        ):
+            return False
+        reason = "short heartbeats left it part-filled; cardiac_phases=N bins by the physiology time stamps"
+        self.scan.conclude("Cine", f"cardiac phase {key.phase} gives no image", reason, self.scan.warn)
+        return True
 
     def finish(self) -> Iterator[RawFrame]:
         if self._scout_count:
             self.scan.note(f"readouts set aside: {self._scout_count} scout or feedback")
         for key in list(self._open):
-            frame = self._close(key)
-            if self.scan.is_cut:
-                frame.info.meta["Incomplete"] = "1"
-                self.scan.warn(
-                    f"the stream was cut in repetition {key.repetition}, whose image may lack readouts"
-                )
-            yield frame
+            is_whole = key in self._full or not self.scan.is_cut
+            if key not in self._full:
+                self.scan.conclude("Frames", "a frame ends with the scan", "nothing ended it before")
+            for frame in self._close(key):
+                if not is_whole:
+                    frame.info.meta["Incomplete"] = "1"
+                    self.scan.warn(
+                        f"the stream was cut in repetition {key.repetition}, whose image may lack readouts"
+                    )
+                yield frame
 
 
-def _size(readout: Readout) -> int:
-    return readout.data.nbytes + readout.trajectory.nbytes + _READOUT_OVERHEAD_BYTES
+def _remember(memory: dict, key: object, value: object) -> None:
+    memory[key] = value
+    if len(memory) > _MOST_REMEMBERED_FRAMES:
+        del memory[next(iter(memory))]
 
 
 def _parse_matrix(text: str) -> tuple[int, int] | None:

@@ -4,14 +4,15 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from ksteer_gadgets.algorithms.fourier import resize_centred, to_image
+from ksteer_gadgets.algorithms.fourier import resize_centred, to_image, to_kspace
 from ksteer_gadgets.errors import KsteerError
 from ksteer_gadgets.frames import CartesianFrame, FrameInfo
 from ksteer_gadgets.gadget import Gadget
-from ksteer_gadgets.prepare.grid import grid_indexes, plane_info
-from ksteer_gadgets.prepare.parts import LineFrame, Lines
+from ksteer_gadgets.layout.counters import encoding_of
+from ksteer_gadgets.layout.orientation import offset_mm
+from ksteer_gadgets.prepare.parts import Axes, LineFrame, Lines, RawFrame, plane_info
 
-_SEPARATE_MODES = ("separate", "external")
+_SAME_FOV = 0.02
 
 
 class FillKspace(Gadget):
@@ -20,26 +21,34 @@ class FillKspace(Gadget):
     consumes = (LineFrame,)
 
     def process(self, frame: LineFrame) -> Iterator[CartesianFrame]:
-        info, imaging = frame.info, frame.imaging
-        kspace, counts, (partitions, rows) = self._fill(imaging)
+        raw, info, imaging = frame.raw, frame.raw.info, frame.imaging
+        partitions, rows = imaging.indexes(raw.axes)
+        kspace, counts = self._fill(imaging, raw.axes)
         mask = counts > 0
         distances = np.abs(partitions - mask.shape[0] // 2) + np.abs(rows - mask.shape[1] // 2)
         info.head = imaging.heads[int(distances.argmin())]
         info.averages = round(counts.sum() / max(np.count_nonzero(mask), 1)) or 1
-        info.fov_mm = (*imaging.encoding.encoded.fov_mm[:2], imaging.fov_x_mm)
+        info.fov_mm = (*raw.encoding.encoded.fov_mm[:2], imaging.fov_x_mm)
         calibration = None
         if frame.calibration is not None and frame.calibration.data.shape[1] != len(kspace):
             self.scan.warn("the reference lines have another channel count than the image, and are not used")
+        elif frame.calibration is not None and raw.reference_axes:
+            calibration = resize_centred(
+                self._separate(frame.calibration, raw.reference_axes, raw), mask.shape
+            )
         elif frame.calibration is not None:
-            calibration, reference_counts, _ = self._fill(frame.calibration)
-            calibration = resize_centred(calibration, mask.shape)
-            reference = resize_centred(reference_counts > 0, mask.shape)
-            is_separate = imaging.encoding.calibration_mode in _SEPARATE_MODES or (reference & mask).any()
-            if frame.calibration_is_own and not is_separate:
-                kspace, mask, calibration = kspace + calibration, mask | reference, None
-            elif not is_separate:
+            calibration, reference_counts = self._fill(frame.calibration, raw.axes)
+            if raw.calibration_is_own:
+                kspace += calibration
+                mask, calibration = mask | (reference_counts > 0), None
+            else:
                 # An earlier frame's embedded lines fill the gaps between this frame's.
-                calibration = np.where(reference, calibration, kspace)
+                calibration = np.where(reference_counts > 0, calibration, kspace)
+        if raw.shift_to_position and info.fov_mm[1]:
+            cycles = offset_mm(info.head, info.flip)[1] / info.fov_mm[1]
+            ramp = np.exp(2j * np.pi * cycles * (np.arange(mask.shape[1]) - mask.shape[1] // 2))[:, None]
+            kspace *= ramp
+            calibration = None if calibration is None else calibration * ramp.astype(np.complex64)
         for plane in self._planes(info, kspace, mask, calibration):
             if (
                 len(mask) == 1
@@ -48,14 +57,28 @@ class FillKspace(Gadget):
                 plane.line_order = np.array(order)
             yield plane
 
-    def _fill(self, lines: Lines) -> tuple[np.ndarray, np.ndarray, tuple[np.ndarray, np.ndarray]]:
-        """k-space (coil, z, y, x), how often each sample was acquired, and each line's partition and row."""
-        steps = np.array(
-            [(head.idx.kspace_encode_step_1, head.idx.kspace_encode_step_2) for head in lines.heads]
-        )
-        rows, ny = grid_indexes(steps[:, 0], lines.encoding, 1, self.scan)
-        partitions, nz = grid_indexes(steps[:, 1], lines.encoding, 2, self.scan)
-        _, coil_count, nx = lines.data.shape
+    def _separate(self, lines: Lines, axes: Axes, raw: RawFrame) -> np.ndarray:
+        """A separate reference's k-space, with the image's field of view."""
+        kspace, counts = self._fill(lines, axes)
+        own = encoding_of(self.scan.header, raw.calibration[0])
+        if raw.calibration[0].head.encoding_space_ref == raw.info.series.space:
+            return kspace
+        own_fov_mm = (*own.encoded.fov_mm[:2], lines.fov_x_mm)
+        for axis, (own_mm, wanted_mm) in enumerate(zip(own_fov_mm, raw.info.fov_mm, strict=True), 1):
+            if kspace.shape[axis] > 1 and own_mm and wanted_mm and abs(wanted_mm / own_mm - 1) > _SAME_FOV:
+                acquired = int(np.moveaxis(counts, axis - 1, 0).any(axis=(1, 2)).sum())
+                size = max(round(acquired * wanted_mm / own_mm), 1)
+                self.scan.limits.check("max_matrix", size, "the reference on the image's field of view")
+                profile = to_image(resize_centred(np.moveaxis(kspace, axis, -1), (acquired,)), (-1,))
+                kspace = np.moveaxis(to_kspace(resize_centred(profile, (size,)), (-1,)), -1, axis)
+        return kspace
+
+    def _fill(self, lines: Lines, axes: Axes) -> tuple[np.ndarray, np.ndarray]:
+        """k-space (coil, z, y, x), and how often each sample was acquired."""
+        partitions, rows = lines.indexes(axes)
+        (_, coil_count, nx), (nz, ny) = lines.data.shape, (axis.size for axis in axes)
+        if not (0 <= rows.min() <= rows.max() < ny and 0 <= partitions.min() <= partitions.max() < nz):
+            raise KsteerError(f"a reference line lies outside the encoded matrix of {ny} rows")
         self.scan.limits.check(
             "max_frame_mb", coil_count * nz * ny * nx * lines.data.itemsize, "a frame's k-space"
         )
@@ -71,7 +94,7 @@ class FillKspace(Gadget):
                 kspace[:, target] += data
                 counts[target] += acquired
             kspace /= np.maximum(counts, 1)
-        return kspace.reshape(coil_count, nz, ny, nx), counts.reshape(nz, ny, nx), (partitions, rows)
+        return kspace.reshape(coil_count, nz, ny, nx), counts.reshape(nz, ny, nx)
 
     def _check_repeats(self, lines: Lines, targets: np.ndarray) -> None:
         if len(set(targets.tolist())) == 1 and len(targets) > 1 + max(

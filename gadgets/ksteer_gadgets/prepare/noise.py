@@ -9,9 +9,9 @@ from pathlib import Path
 
 import numpy as np
 
+from ksteer_gadgets.layout.samples import kept_samples
 from ksteer_gadgets.mrd.header import Header, coil_order
 from ksteer_gadgets.mrd.messages import Readout
-from ksteer_gadgets.prepare.parts import kept_samples
 
 _MOST_REMEMBERED = 500
 

@@ -1,13 +1,19 @@
 """What the preparation gadgets hand to each other on the way from readouts to frames."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from ksteer_gadgets.errors import KsteerError
 from ksteer_gadgets.frames import FrameInfo
+from ksteer_gadgets.layout.steps import Axis
 from ksteer_gadgets.mrd.header import Encoding
 from ksteer_gadgets.mrd.messages import Readout, ReadoutHead
+
+_READOUT_OVERHEAD_BYTES = 1024
+
+Axes = tuple[Axis, Axis]
+"""Of the partitions and of the lines."""
 
 
 @dataclass(kw_only=True)
@@ -15,21 +21,29 @@ class RawFrame:
     """The readouts of one frame or volume, as they arrived."""
 
     info: FrameInfo
+    encoding: Encoding
     is_cartesian: bool
     imaging: list[Readout]
+    recon_matrix: tuple[int, int] | None = None
+    """(y, x) that the user asked for."""
     calibration: list[Readout] = field(default_factory=list)
     """Lines flagged for calibration only."""
     calibration_is_own: bool = False
     """Those lines carried this frame's counters; otherwise they are the slice's latest."""
-    navigators: list[Readout] = field(default_factory=list)
-    """Phase-correction readouts."""
+    navigators: list[list[Readout]] = field(default_factory=list)
+    """Phase-correction readouts, shot by shot."""
+    calibration_navigators: list[list[Readout]] = field(default_factory=list)
+    axes: Axes = (Axis(1, 0), Axis(1, 0))
+    """This and the rest are set by `LayOutFrames`."""
+    reference_axes: Axes | None = None
+    """Of reference lines that were acquired apart from the image; None if they are embedded in it."""
+    shift_to_position: bool | None = None
 
 
 @dataclass(kw_only=True)
 class Lines:
     """Cartesian readouts on one kx grid, all running forwards, without oversampling."""
 
-    encoding: Encoding
     data: np.ndarray
     """complex64 (line, coil, x)."""
     acquired: np.ndarray
@@ -40,16 +54,32 @@ class Lines:
     """bool (line,)."""
     fov_x_mm: float
 
+    def indexes(self, axes: Axes) -> tuple[np.ndarray, np.ndarray]:
+        """Each line's partition and row."""
+        steps = np.array(
+            [(head.idx.kspace_encode_step_2, head.idx.kspace_encode_step_1) for head in self.heads]
+        )
+        return axes[0].indexes(steps[:, 0]), axes[1].indexes(steps[:, 1])
+
 
 @dataclass(kw_only=True)
 class LineFrame:
     """A `RawFrame` after its readouts have been aligned."""
 
-    info: FrameInfo
+    raw: RawFrame
     imaging: Lines
     calibration: Lines | None
-    calibration_is_own: bool
-    navigators: Lines | None
+    navigators: list[Lines]
+    calibration_navigators: list[Lines]
+
+
+def held_bytes(readout: Readout) -> int:
+    return readout.data.nbytes + readout.trajectory.nbytes + _READOUT_OVERHEAD_BYTES
+
+
+def plane_info(info: FrameInfo, plane: int, count: int, axis: int) -> FrameInfo:
+    series = info.series._replace(plane=plane)
+    return replace(info, series=series, plane_count=count, plane_axis=axis, meta=dict(info.meta))
 
 
 def stack_samples(readouts: list[Readout]) -> np.ndarray:
@@ -65,14 +95,3 @@ def stack_samples(readouts: list[Readout]) -> np.ndarray:
             f"repetition {counters.repetition} holds NaN or infinite samples"
         )
     return data
-
-
-def kept_samples(readout: Readout) -> slice:
-    """The stored samples that are not marked for discarding."""
-    head = readout.head
-    kept = slice(head.discard_pre, head.number_of_samples - head.discard_post)
-    if kept.start >= kept.stop:
-        raise KsteerError(
-            f"discard_pre and discard_post leave none of a readout's {head.number_of_samples} samples"
-        )
-    return kept

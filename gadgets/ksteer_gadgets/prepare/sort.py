@@ -7,36 +7,20 @@ from typing import Any
 import numpy as np
 
 from ksteer_gadgets.gadget import Gadget
-from ksteer_gadgets.mrd import flags
+from ksteer_gadgets.layout import roles
+from ksteer_gadgets.limits import MEGABYTE
 from ksteer_gadgets.mrd.messages import Readout
 from ksteer_gadgets.prepare.noise import NoiseAccumulator, NoiseCovariance, recall_noise, remember_noise
+from ksteer_gadgets.prepare.parts import held_bytes
 
-_SET_ASIDE = {
-    flags.DUMMY: "dummy",
-    flags.NAVIGATOR: "navigator",
-    flags.HP_FEEDBACK: "feedback",
-    flags.SURFACE_COIL_CORRECTION: "surface coil correction",
-    flags.PHASE_STABILISATION: "phase stabilisation",
-}
-_NOT_IMAGING = sum(_SET_ASIDE) | flags.NOISE
-
-
-def non_imaging_kind(readout: Readout) -> str | None:
-    """What a readout is, if neither an image nor a planner can use it."""
-    set_flags = readout.head.flags & _NOT_IMAGING
-    if readout.data.shape[1] < 2 or not len(readout.data):
-        return next((kind for flag, kind in _SET_ASIDE.items() if set_flags & flag), "empty")
-    if set_flags & flags.NOISE:
-        return "noise"
-    return next(kind for flag, kind in _SET_ASIDE.items() if set_flags & flag) if set_flags else None
-
-
-def describe_counts(counts: Counter[str]) -> str:
-    return ", ".join(f"{count} {kind}" for kind, count in counts.items())
+_PASSED_ON = (roles.IMAGING, roles.SCOUT, roles.REFERENCE, roles.PHASE_CORRECTION)
 
 
 class SortReadouts(Gadget):
-    """Sets non-imaging readouts aside and counts them. Noise becomes a covariance for whitening."""
+    """Sets non-imaging readouts aside and counts them. Noise becomes a covariance for whitening.
+
+    Until one imaging readout has come, the others are kept, in case their flags prove wrong.
+    """
 
     consumes = (Readout,)
     urgent = True
@@ -45,15 +29,34 @@ class SortReadouts(Gadget):
         self._set_aside: Counter[str] = Counter()
         self._noise = NoiseAccumulator()
         self._has_begun = False
+        self._doubted: list[Readout] | None = []
+        self._room_bytes = self.scan.limits.max_frame_mb * MEGABYTE
+        self._false_role: str | None = None
 
     def process(self, readout: Readout) -> Iterable[Any]:
-        if kind := non_imaging_kind(readout):
-            self._set_aside[kind] += 1
-            if kind == "noise":
-                self._noise.add(readout)
-            return ()
-        if self._has_begun:
-            return (readout,)
+        role = roles.role_of(readout)
+        if role == self._false_role:
+            readout, role = roles.as_imaging(readout), roles.IMAGING
+        if role == roles.IMAGING:
+            self._doubted = None
+        elif role == roles.NOISE:
+            self._noise.add(readout)
+        elif self._doubted is not None and role != roles.EMPTY:
+            self._doubted.append(readout)
+            self._room_bytes -= held_bytes(readout)
+        if role in _PASSED_ON:
+            passed = (readout,) if self._has_begun else self._begin(readout)
+        else:
+            self._set_aside[role] += 1
+            # The assembler may find that these are the lines which a frame lacks.
+            passed = (readout,) if role == roles.COIL_CORRECTION and self.scan.header.is_siemens else ()
+        # A coil correction scan has no repetitions, so a live series need not wait for its end.
+        is_series = role == roles.COIL_CORRECTION and readout.head.idx.repetition
+        if self._doubted and (is_series or self._room_bytes < 0):
+            return (*passed, *self._reconsider())
+        return passed
+
+    def _begin(self, readout: Readout) -> tuple[Any, ...]:
         self._has_begun = True
         # Noise that comes later is not used: it would change the scale within a series.
         noise = self._noise.covariance(len(readout.data)) or self._remembered_noise()
@@ -62,6 +65,14 @@ class SortReadouts(Gadget):
         variance = np.diag(noise.at_dwell(readout.head.sample_time_us)).real.mean()
         self.scan.noise_std = float(np.sqrt(variance)) if 0 < variance < np.inf else None
         return noise, readout
+
+    def _reconsider(self) -> Iterator[Any]:
+        doubted, self._doubted = self._doubted or [], None
+        self._false_role = roles.mislabelled(doubted, self.scan)
+        self._set_aside.pop(self._false_role or "", None)
+        for readout in doubted:
+            if roles.role_of(readout) == self._false_role:
+                yield from self.process(readout)
 
     def _remembered_noise(self) -> NoiseCovariance | None:
         if not self.scan.header.noise_measurement_id:
@@ -75,12 +86,14 @@ class SortReadouts(Gadget):
             return None
 
     def finish(self) -> Iterator[Any]:
+        # In a stream that was cut, the imaging readouts may have been yet to come.
+        if not self.scan.is_cut:
+            yield from self._reconsider()
         if self._set_aside:
-            self.scan.note(f"readouts set aside: {describe_counts(self._set_aside)}")
+            self.scan.note(f"readouts set aside: {roles.describe_counts(self._set_aside)}")
         noise = self._noise.covariance()
         if noise and self.scan.state_dir and self.scan.header.measurement_id:
             try:
                 remember_noise(self.scan.state_dir, self.scan.header, noise)
             except OSError as error:
                 self.scan.warn(f"the noise scan could not be remembered: {error.strerror}")
-        return iter(())

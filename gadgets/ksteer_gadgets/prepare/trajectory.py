@@ -9,17 +9,18 @@ from ksteer_gadgets.algorithms.fourier import to_image
 from ksteer_gadgets.errors import KsteerError
 from ksteer_gadgets.frames import NonCartesianFrame
 from ksteer_gadgets.gadget import Gadget
+from ksteer_gadgets.layout.orientation import awaits_shift, offset_mm, shift_phase
+from ksteer_gadgets.layout.repeats import path_numbers
+from ksteer_gadgets.layout.samples import kept_samples
+from ksteer_gadgets.layout.spokes import SpokeAngles
+from ksteer_gadgets.layout.steps import counters_of
+from ksteer_gadgets.layout.units import UNITS, choose_units, image_grid
 from ksteer_gadgets.mrd import flags
 from ksteer_gadgets.mrd.header import Encoding
 from ksteer_gadgets.mrd.messages import Readout
-from ksteer_gadgets.prepare.completion import encoding_of
-from ksteer_gadgets.prepare.grid import grid_indexes, plane_info
-from ksteer_gadgets.prepare.parts import RawFrame, kept_samples, stack_samples
-from ksteer_gadgets.prepare.spokes import SpokeAngles
-from ksteer_gadgets.prepare.units import UNITS, choose_units, image_grid
+from ksteer_gadgets.prepare.parts import RawFrame, plane_info, stack_samples
 from ksteer_gadgets.settings import setting
 
-_SAME_POSITION = 1e-4
 _WORKING_BYTES_PER_PIXEL = 32
 
 
@@ -36,6 +37,7 @@ class StackTrajectories(Gadget):
 
     def start(self) -> None:
         self._factors: dict[int, np.ndarray] = {}
+        self._shifts: bool | None = None
         self._spokes: dict[int, SpokeAngles] = {}
 
     def accepts(self, message: Any) -> bool:
@@ -43,16 +45,13 @@ class StackTrajectories(Gadget):
 
     def process(self, frame: RawFrame) -> Iterator[NonCartesianFrame]:
         info, readouts = frame.info, frame.imaging
-        encoding = encoding_of(self.scan.header, readouts[0])
+        encoding = frame.encoding
         shape, fov_mm = image_grid(encoding)
         self.scan.limits.check("max_matrix", max(shape), "the image matrix")
         working_bytes = len(readouts[0].data) * shape[0] * shape[1] * _WORKING_BYTES_PER_PIXEL
         self.scan.limits.check("max_frame_mb", working_bytes, "a frame's gridded k-space")
         info.fov_mm = (encoding.encoded.fov_mm[0], *fov_mm)
-        steps = np.array(
-            [(r.head.idx.kspace_encode_step_1, r.head.idx.kspace_encode_step_2) for r in readouts]
-        )
-        partitions, partition_count = grid_indexes(steps[:, 1], encoding, 2, self.scan)
+        partitions, partition_count = frame.axes[0].indexes(counters_of(readouts, 2)), frame.axes[0].size
         info.head = readouts[int(np.abs(partitions - partition_count // 2).argmin())].head
         if readouts[0].trajectory.shape[1] >= 2:
             data, trajectory = _attached(readouts)
@@ -60,9 +59,15 @@ class StackTrajectories(Gadget):
             trajectory = self._in_cycles_per_pixel(trajectory[..., :2], encoding, info.series.space)
         else:
             data, trajectory = self._radial(
-                readouts, encoding, steps[:, 0], partitions == partition_count // 2
+                readouts, encoding, counters_of(readouts, 1), partitions == partition_count // 2
             )
         stack, trajectory, info.averages = self._merge(data, trajectory, partitions, partition_count)
+        shift_px = offset_mm(info.head, info.flip)[1:] * shape / fov_mm
+        if frame.shift_to_position is None and self._shifts is None and shift_px.any():
+            central = stack[partition_count // 2].swapaxes(0, 1)
+            self._shifts = awaits_shift(central, trajectory, shape, shift_px, self.scan)
+        if frame.shift_to_position or self._shifts:
+            stack = stack * shift_phase(trajectory, shift_px)[:, None]
         for plane, samples in enumerate(stack):
             yield NonCartesianFrame(
                 info=plane_info(info, plane, partition_count, 0),
@@ -87,7 +92,8 @@ class StackTrajectories(Gadget):
             name, self._factors[space], reach = choose_units(trajectory, encoding, self.trajectory_units)
             if self.trajectory_units is None:
                 tell = self.scan.note if reach > 0.9 else self.scan.warn
-                tell(f"detected trajectory_units={name}, reaching {reach:.0%} of k-space's width")
+                reason = f"it then reaches {reach:.0%} of k-space's width"
+                self.scan.conclude("Trajectory", f"detected trajectory_units={name}", reason, tell)
         converted = (trajectory * self._factors[space]).astype(np.float32)
         if not np.abs(converted).max() < 1:
             raise KsteerError("a later frame's trajectory holds NaN or is in other units than the first")
@@ -128,12 +134,11 @@ class StackTrajectories(Gadget):
         self, data: np.ndarray, trajectory: np.ndarray, partitions: np.ndarray, partition_count: int
     ) -> tuple[np.ndarray, np.ndarray, int]:
         """(plane, readout, coil, sample): equal trajectories averaged, and a stack transformed along z."""
-        paths: dict[bytes, int] = {}
-        probes = np.rint(trajectory[:, :: max(trajectory.shape[1] // 4, 1)] / _SAME_POSITION).astype(np.int32)
-        path_of = np.array([paths.setdefault(probe.tobytes(), len(paths)) for probe in probes])
-        if partition_count == 1 and len(paths) == len(data):
+        path_of = path_numbers(trajectory)
+        path_count = int(path_of.max()) + 1
+        if partition_count == 1 and path_count == len(data):
             return data[None], trajectory, 1
-        counts = np.zeros((partition_count, len(paths)), np.float32)
+        counts = np.zeros((partition_count, path_count), np.float32)
         np.add.at(counts, (partitions, path_of), 1)
         acquired = np.flatnonzero(counts.any(axis=1))
         if not counts[acquired[0] : acquired[-1] + 1].all() or 2 * len(acquired) <= partition_count:

@@ -67,12 +67,12 @@ class SlidingWindows:
         frames = self._open[key].frames
         if self._counter != "auto" or len(frames) != 1:
             return []
-        place = key._replace(set=0, contrast=0)
+        place = key._replace(set=0, contrast=0, user=0)
         return [
             other
             for other, window in self._open.items()
             if len(window.frames) == 1
-            and other._replace(set=0, contrast=0) == place
+            and other._replace(set=0, contrast=0, user=0) == place
             and _layout(window.frames[0]) == _layout(frames[0])
         ]
 

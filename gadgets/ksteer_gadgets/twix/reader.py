@@ -83,11 +83,10 @@ class TwixReader:
         return found[: int(self._group)]
 
     def _open(self, file: BinaryIO, measurement: _Measurement) -> tuple[Protocol, Iterator[Readout]]:
-        file.seek(measurement.start)
+        file.seek(min(measurement.start, self._path.stat().st_size))
         length = int.from_bytes(file.read(4), "little")
         self._limits.check("max_text_mb", length, "the twix protocol")
-        file.seek(measurement.start)
-        if not length or len(raw := file.read(length)) < length:
+        if length < 8 or len(raw := length.to_bytes(4, "little") + file.read(length - 4)) < length:
             raise StreamCutError("the file ends within a protocol")
         protocol = Protocol(raw)
         noise_dwell_us = _NOISE_DWELL_US.get(protocol.text("tProtocolName"))

@@ -7,7 +7,7 @@ from ksteer_gadgets.errors import KsteerError
 from ksteer_server.atomic import atomic_output, refuse_existing
 from ksteer_server.commands.options import add_force, add_settings
 
-HELP = "Summarise a raw file, its oddities and the method that `default` would pick."
+HELP = "Summarise a raw file, its layout with the reasons, and the method that `default` would pick."
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -16,7 +16,11 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--seq", type=Path, metavar="FILE", help="a Pulseq file that gives counters and trajectory"
     )
-    parser.add_argument("--group", metavar="NAME", help="the HDF5 group, in a file with several")
+    parser.add_argument(
+        "--group",
+        metavar="NAME",
+        help="the HDF5 group, or the twix measurement from 1, in a file with several",
+    )
     add_settings(parser, "a preparation setting, such as trajectory_units")
     add_force(parser)
 
@@ -32,6 +36,10 @@ def run(args: argparse.Namespace) -> int:
     found = inspect_file(MessageFile(args.file, args.group), args.seq, dict(args.set))
     for name, text in found.facts.items():
         print(f"{name:<22}{text}")
+    if found.layout:
+        print("Layout")
+    for topic, outcome, reason in found.layout:
+        print(f"  {topic:<20}{outcome}: {reason}")
     for note in found.notes:
         print(f"- {note}")
     if args.plot:

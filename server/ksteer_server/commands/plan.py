@@ -26,7 +26,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("kind", choices=("lines", "angles"))
     source = parser.add_mutually_exclusive_group()
     source.add_argument(
-        "--reference", type=Path, help="a fully sampled Cartesian MRD scan, or a NIfTI, DICOM or .npy image"
+        "--reference",
+        type=Path,
+        help="a fully sampled Cartesian scan (MRD or twix), or a NIfTI, DICOM or .npy image",
     )
     source.add_argument("--scout", type=Path, metavar="RAW", help="the raw data of a scout")
     source.add_argument("--from-plan", type=Path, metavar="PLAN.json", help="an existing plan, for --seq")

@@ -12,13 +12,15 @@ from ksteer_server.commands.options import add_force, add_settings
 if TYPE_CHECKING:
     from ksteer_server.replay.single import ReplayOptions
 
-HELP = "Reconstruct ISMRMRD raw files (HDF5 or stream), in process or on a server."
+HELP = "Reconstruct raw files (ISMRMRD or Siemens twix), in process or on a server."
 
 _FORMATS = ("h5", "dcm", "nii", "nii.gz", "png", "gif")
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("inputs", nargs="+", type=Path, metavar="IN", help="a raw file; or many, or folders")
+    parser.add_argument(
+        "inputs", nargs="+", type=Path, metavar="IN", help="a raw file, or - for a pipe; or many, or folders"
+    )
     parser.add_argument(
         "-o",
         "--output",
@@ -35,7 +37,11 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--seq", type=Path, metavar="FILE", help="a Pulseq file that gives counters and trajectory"
     )
-    parser.add_argument("--group", metavar="NAME", help="the HDF5 group, in a file with several")
+    parser.add_argument(
+        "--group",
+        metavar="NAME",
+        help="the HDF5 group, or the twix measurement from 1, in a file with several",
+    )
     parser.add_argument("--format", choices=_FORMATS, default="h5", help="of each output, for many inputs")
     parser.add_argument("--dask", metavar="ADDRESS", help="run the files on this Dask scheduler's workers")
     add_force(parser)

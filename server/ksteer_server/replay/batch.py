@@ -7,6 +7,7 @@ from pathlib import Path
 
 from ksteer_gadgets.errors import KsteerError, describe
 from ksteer_gadgets.mrd.files import MessageFile, is_twix
+from ksteer_gadgets.mrd.foreign import START_BYTES
 from ksteer_gadgets.mrd.header_xml import parse_header
 from ksteer_server.replay.single import ReplayOptions, replay
 from ksteer_server.replay.source import open_scan
@@ -71,7 +72,7 @@ def _may_be_twix(path: Path) -> bool:
     """Many other programs write `.dat` files. One that cannot be read gets a job, which reports why."""
     try:
         with path.open("rb") as file:
-            return is_twix(file.read(16))
+            return is_twix(file.read(START_BYTES))
     except OSError:
         return True
 

@@ -87,6 +87,7 @@ def _reconstruct(
         report,
         state_dir=options.config.state_path,
         limits=options.config,
+        is_recording=not options.realtime,
     )
     counts: Counter[str] = Counter()
 

@@ -6,8 +6,8 @@ import numpy as np
 
 from ksteer_gadgets.algorithms.spoke_angles import centre_slopes, fit_gradient
 from ksteer_gadgets.gadget import Scan
+from ksteer_gadgets.layout.counters import step_limit
 from ksteer_gadgets.mrd.header import Encoding
-from ksteer_gadgets.prepare.completion import step_limit
 
 _GOLDEN_DEG = 180 * (math.sqrt(5) - 1) / 2
 _STEP_PARAMETERS = ("angle_increment_deg", "angleincrement", "angle_increment", "angularincrement")
