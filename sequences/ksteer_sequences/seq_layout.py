@@ -2,16 +2,25 @@
 
 import warnings
 from collections import Counter
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
 import pypulseq as pp
 
 from ksteer_gadgets.errors import KsteerError
+from ksteer_gadgets.layout.orientation import GRADIENTS, PLACED_BY
 from ksteer_gadgets.mrd import flags
 from ksteer_gadgets.mrd.header import Encoding, Limit, Space
 from ksteer_sequences.pulseq.builder import SCOUT_DEFINITION
+from ksteer_sequences.seq_echo_trains import (
+    GRID_TOLERANCE,
+    is_evenly_sampled,
+    lines_in,
+    unlabelled_navigators,
+    whole_steps,
+)
 
 _COUNTERS = {
     "SLC": "slice",
@@ -22,16 +31,21 @@ _COUNTERS = {
     "SET": "set",
 }
 _LINE, _PARTITION = "kspace_encode_step_1", "kspace_encode_step_2"
-_GRID_TOLERANCE = 0.05
-"""In grid steps."""
+_ASIDE = flags.NOISE | flags.NAVIGATOR | flags.PHASE_CORRECTION
 
 
 @dataclass
 class Sampling:
-    """One ADC event."""
+    """One readout: an ADC event, or one line of an event that spans an echo train."""
 
+    event: int
+    samples: slice
+    """Of that event."""
+    shot: int
+    """Numbers the excitation before it."""
     trajectory: np.ndarray
     """(sample, 2) as (kx, ky) in cycles per pixel."""
+    since_excitation_s: np.ndarray
     dephasing_s: np.ndarray
     """For each sample, the time since the excitation or, after a refocusing pulse, from the echo."""
     end_s: float
@@ -39,16 +53,28 @@ class Sampling:
     fields: dict[str, Any] = field(default_factory=dict)
     """For its acquisition header: counters, flags, centre sample and dwell time."""
 
+    def part(self, samples: slice) -> "Sampling":
+        return replace(
+            self,
+            samples=samples,
+            since_excitation_s=self.since_excitation_s[samples],
+            dephasing_s=self.dephasing_s[samples],
+            fields=dict(self.fields),
+        )
+
 
 @dataclass
 class Layout:
     encoding: Encoding
     readouts: list[Sampling]
+    event_sizes: list[int]
+    """The samples of each ADC event."""
     duration_s: float
+    needs_trajectory: bool
 
     @property
-    def needs_trajectory(self) -> bool:
-        return self.encoding.trajectory not in ("cartesian", "epi")
+    def imaging(self) -> list[Sampling]:
+        return [readout for readout in self.readouts if not readout.fields["flags"] & _ASIDE]
 
 
 def sampled_kspace(sequence: pp.Sequence, gradient_delay_s: float = 0.0) -> list[np.ndarray]:
@@ -77,17 +103,22 @@ def layout_of(sequence: pp.Sequence) -> Layout:
         name: np.broadcast_to(values, len(adcs))
         for name, values in sequence.evaluate_labels(evolution="adc").items()
     }
-    readouts, shots = _timed_readouts(sequence, adcs)
+    readouts = _timed_readouts(sequence, adcs)
     is_scout = bool(sequence.definitions.get(SCOUT_DEFINITION))
     _label(readouts, labels, is_scout)
-    aside = flags.NOISE | flags.NAVIGATOR
-    imaging = [n for n, readout in enumerate(readouts) if not readout.fields["flags"] & aside]
-    if not imaging:
+    if not _imaging(readouts):
         raise KsteerError("the sequence has only noise and navigator readouts")
-    imaging_paths = [paths[n] for n in imaging]
-    name = str(sequence.definitions.get("Name", ""))
-    on_grid = not is_scout and not name.startswith("ksteer-radial") and _on_grid(imaging_paths)
-    matrix = _matrix(sequence, imaging_paths, on_grid)
+    may_be_lines = not is_scout and not str(sequence.definitions.get("Name", "")).startswith("ksteer-radial")
+    lines = _as_lines(readouts, paths) if may_be_lines else None
+    on_grid = lines is not None
+    readouts = lines or readouts
+    paths = [paths[readout.event][readout.samples] for readout in readouts]
+    if on_grid:
+        _mark_echo_trains(readouts, paths)
+    imaging = _imaging(readouts)
+    imaging_paths, shots = [paths[n] for n in imaging], np.array([readout.shot for readout in readouts])
+    is_even = on_grid and is_evenly_sampled(imaging_paths)
+    matrix = _matrix(sequence, imaging_paths, on_grid, is_even)
     for readout, path in zip(readouts, paths, strict=True):
         readout.trajectory = (path[:, :2] / matrix[:2]).astype(np.float32)
         distance = np.abs(path[:, 0] + 1e-3) if on_grid else np.hypot(path[:, 0], path[:, 1])
@@ -96,15 +127,50 @@ def layout_of(sequence: pp.Sequence) -> Layout:
         _count_slices(sequence, readouts, shots, imaging)
     thickness_m = float(sequence.definitions.get("SliceThickness", fov_m[2])) if matrix[2] == 1 else fov_m[2]
     recon = Space(tuple(matrix[::-1].tolist()), (1e3 * thickness_m, 1e3 * fov_m[1], 1e3 * fov_m[0]))
-    place = _place_lines if on_grid else _count_shots
-    encoding = place(readouts, paths, imaging, recon)
+    if on_grid:
+        encoding = _place_lines(readouts, paths, imaging, recon, is_even)
+    else:
+        encoding = _count_shots(readouts, paths, imaging, recon)
+    encoding.trajectory_parameters[PLACED_BY] = GRADIENTS
+    encoding.limits["kspace_encoding_step_2"] = Limit(0, 0, 0)
     if matrix[2] > 1:
-        for n, partition in zip(imaging, _grid_indexes(imaging_paths, 2, matrix[2]), strict=True):
+        partitions, encoding.limits["kspace_encoding_step_2"] = _grid_indexes(imaging_paths, 2, matrix[2])
+        for n, partition in zip(imaging, partitions, strict=True):
             readouts[n].fields[_PARTITION] = partition
     if on_grid and not labels.keys() & _COUNTERS.keys() - {"SLC"}:
-        _count_repeats([readouts[n] for n in imaging], shots[imaging])
+        _count_repeats(readouts, imaging)
     _finish([readouts[n] for n in imaging], encoding)
-    return Layout(encoding, readouts, sum(sequence.block_durations.values()))
+    sizes = [adc.num_samples for adc in adcs]
+    return Layout(encoding, readouts, sizes, sum(sequence.block_durations.values()), not is_even)
+
+
+def _imaging(readouts: list[Sampling]) -> list[int]:
+    return [n for n, readout in enumerate(readouts) if not readout.fields["flags"] & _ASIDE]
+
+
+def _as_lines(events: list[Sampling], paths: list[np.ndarray]) -> list[Sampling] | None:
+    """One readout for each line, if all imaging events are lines along x, whole grid steps apart."""
+    readouts: list[Sampling] = []
+    for event, path in zip(events, paths, strict=True):
+        lines = lines_in(path)
+        if lines is None and not event.fields["flags"] & _ASIDE:
+            return None
+        readouts += [event] if lines is None else map(event.part, lines)
+    ky = np.array([paths[readouts[n].event][readouts[n].samples][:, 1].mean() for n in _imaging(readouts)])
+    return readouts if whole_steps(ky) else None
+
+
+def _mark_echo_trains(readouts: list[Sampling], paths: list[np.ndarray]) -> None:
+    """Flag reversed lines, and navigators that run both ways as being for phase correction."""
+    for readout, path in zip(readouts, paths, strict=True):
+        readout.fields["flags"] |= flags.REVERSE * bool(path[-1, 0] < path[0, 0])
+    imaging = _imaging(readouts)
+    for index in unlabelled_navigators([paths[n] for n in imaging], [readouts[n].shot for n in imaging]):
+        readouts[imaging[index]].fields["flags"] |= flags.NAVIGATOR
+    navigators = [readout for readout in readouts if readout.fields["flags"] & flags.NAVIGATOR]
+    if any(readout.fields["flags"] & flags.REVERSE for readout in navigators):
+        for readout in navigators:
+            readout.fields["flags"] ^= flags.NAVIGATOR | flags.PHASE_CORRECTION
 
 
 def _fov_m(sequence: pp.Sequence) -> np.ndarray:
@@ -115,21 +181,22 @@ def _fov_m(sequence: pp.Sequence) -> np.ndarray:
     return fov * (1e-3 if fov.max() > 2 else 1.0)
 
 
-def _timed_readouts(sequence: pp.Sequence, adcs: list[Any]) -> tuple[list[Sampling], np.ndarray]:
-    """The readouts with their times, and the number of the excitation before each."""
+def _timed_readouts(sequence: pp.Sequence, adcs: list[Any]) -> list[Sampling]:
+    """One for each ADC event, with its times."""
     excitations_s, _, refocusings_s, _ = sequence.rf_times()
     times = np.split(sequence.adc_times()[0], np.cumsum([adc.num_samples for adc in adcs], dtype=int)[:-1])
     starts_s = [times_s[0] for times_s in times]
     shots = np.searchsorted(excitations_s, starts_s) - 1
     readouts = []
-    for adc, times_s, shot in zip(adcs, times, shots, strict=True):
-        echo_s = excitations_s[shot] if shot >= 0 else times_s[0]
+    for event, (adc, times_s, shot) in enumerate(zip(adcs, times, shots.tolist(), strict=True)):
+        excited_s = echo_s = excitations_s[shot] if shot >= 0 else times_s[0]
         first, last = np.searchsorted(refocusings_s, [echo_s, times_s[0]]) if len(refocusings_s) else (0, 0)
         for refocusing_s in refocusings_s[first:last]:
             echo_s = 2 * refocusing_s - echo_s
         fields = {"sample_time_us": adc.dwell * 1e6}
-        readouts.append(Sampling(np.empty((0, 2)), np.abs(times_s - echo_s), times_s[-1], fields))
-    return readouts, shots
+        timing = (times_s - excited_s, np.abs(times_s - echo_s), times_s[-1])
+        readouts.append(Sampling(event, slice(None), shot, np.empty((0, 2)), *timing, fields))
+    return readouts
 
 
 def _label(readouts: list[Sampling], labels: dict[str, np.ndarray], is_scout: bool) -> None:
@@ -161,65 +228,61 @@ def _count_slices(
             readout.fields["slice"] = int(index)
 
 
-def _whole_steps(positions: np.ndarray) -> bool:
-    steps = positions - positions[0]
-    return bool(np.abs(steps - steps.round()).max() < _GRID_TOLERANCE)
-
-
-def _on_grid(paths: list[np.ndarray]) -> bool:
-    """Whether all readouts are evenly sampled lines along x, whole grid steps apart."""
-    if min(len(path) for path in paths) < 2 or max(np.ptp(path[:, 1]) for path in paths) > _GRID_TOLERANCE:
-        return False
-    steps = np.abs(np.concatenate([np.diff(path[:, 0]) for path in paths]))
-    return np.ptp(steps) < 0.01 * steps.mean() and _whole_steps(np.array([path[0, 1] for path in paths]))
-
-
-def _matrix(sequence: pp.Sequence, paths: list[np.ndarray], on_grid: bool) -> np.ndarray:
+def _matrix(sequence: pp.Sequence, paths: list[np.ndarray], on_grid: bool, is_even: bool) -> np.ndarray:
     """(x, y, z): as defined, else the smallest that holds the samples."""
     kz = np.array([path[0, 2] for path in paths])
-    if max(np.ptp(path[:, 2]) for path in paths) > 0.5 or (np.ptp(kz) > 0.5 and not _whole_steps(kz)):
+    if max(np.ptp(path[:, 2]) for path in paths) > 0.5 or (np.ptp(kz) > 0.5 and not whole_steps(kz)):
         raise KsteerError("the sequence has a 3D trajectory, which ksteer does not reconstruct")
     defined = np.ravel(sequence.definitions.get("Matrix", ()))
     if defined.shape == (3,) and defined.dtype.kind in "fi" and (defined >= 1).all():
         return defined.astype(int)
     samples = np.concatenate(paths)
-    matrix = 2 * np.ceil(np.abs(samples).max(axis=0) - _GRID_TOLERANCE).astype(int)
+    matrix = 2 * np.ceil(np.abs(samples).max(axis=0) - GRID_TOLERANCE).astype(int)
     for axis in (1, 2) if on_grid else (2,):
         indexes = np.floor(samples[:, axis] + 0.25)
-        matrix[axis] = max(-2 * indexes.min(), 2 * indexes.max() + 1)
+        # An even grid may reach +N / 2 in place of -N / 2.
+        matrix[axis] = 2 * np.abs(indexes).max() + (indexes.min() == -indexes.max())
+    if on_grid and not is_even:
+        # Ramps end near the edge of k-space, on either side of it, so square pixels settle a close call.
+        reach, square = (
+            np.abs(samples[:, 0]).max(),
+            round(matrix[1] * _fov_m(sequence)[0] / _fov_m(sequence)[1]),
+        )
+        matrix[0] = square if abs(2 * reach - square) < 3 else 2 * round(reach)
     if np.ptp(kz) <= 0.5:
         matrix[2] = 1
+    if min(matrix[:2]) < 2:
+        raise KsteerError("the sequence encodes no image: its gradients do not span both kx and ky")
     return np.maximum(matrix, 1)
 
 
-def _grid_indexes(paths: list[np.ndarray], axis: int, size: int) -> list[int]:
-    positions = np.array([path[0, axis] for path in paths])
+def _grid_indexes(paths: list[np.ndarray], axis: int, size: int) -> tuple[list[int], Limit]:
+    """Each path's counter, and the range to declare."""
+    positions = np.array([path[len(path) // 2, axis] for path in paths])
     indexes = np.rint(positions - positions[0]) + np.floor(positions[0] + 0.25) + size // 2
-    if indexes.min() < 0 or indexes.max() >= size:
+    is_past_edge = bool(indexes.max() == size and size % 2 == 0)
+    if indexes.min() < is_past_edge or indexes.max() >= size + is_past_edge:
         raise KsteerError("the sequence samples outside the Matrix that it defines")
-    return indexes.astype(int).tolist()
+    return indexes.astype(int).tolist(), Limit(int(is_past_edge), size - 1 + is_past_edge, size // 2)
 
 
 def _place_lines(
-    readouts: list[Sampling], paths: list[np.ndarray], imaging: list[int], recon: Space
+    readouts: list[Sampling], paths: list[np.ndarray], imaging: list[int], recon: Space, is_even: bool
 ) -> Encoding:
     (partitions, rows, columns), (z_mm, y_mm, x_mm) = recon
-    imaging_paths = [paths[n] for n in imaging]
-    for readout, path in zip(readouts, paths, strict=True):
+    for readout in readouts:
         readout.fields[_LINE] = rows // 2
-        if path[-1, 0] < path[0, 0]:
-            readout.fields["flags"] |= flags.REVERSE
-    for n, row in zip(imaging, _grid_indexes(imaging_paths, 1, rows), strict=True):
-        readouts[n].fields[_LINE] = row
-    navigators = [readout for readout in readouts if readout.fields["flags"] & flags.NAVIGATOR]
-    is_epi = any(readout.fields["flags"] & flags.REVERSE for readout in navigators)
-    for readout in navigators if is_epi else ():
-        readout.fields["flags"] ^= flags.NAVIGATOR | flags.PHASE_CORRECTION
-    oversampling = 1 / np.abs(np.diff(imaging_paths[0][:, 0])).mean()
-    samples = round(columns * oversampling)
-    encoded = Space((partitions, rows, samples), (z_mm, y_mm, x_mm * samples / columns))
-    limits = {"kspace_encoding_step_1": Limit(0, rows - 1, rows // 2)}
-    return Encoding(encoded=encoded, recon=recon, trajectory="epi" if is_epi else "cartesian", limits=limits)
+    lines, limit = _grid_indexes([paths[n] for n in imaging], 1, rows)
+    for n, line in zip(imaging, lines, strict=True):
+        readouts[n].fields[_LINE] = line
+    samples = round(columns / np.abs(np.diff(paths[imaging[0]][:, 0])).mean()) if is_even else columns
+    is_epi = not is_even or any(readout.fields["flags"] & flags.PHASE_CORRECTION for readout in readouts)
+    return Encoding(
+        encoded=Space((partitions, rows, samples), (z_mm, y_mm, x_mm * samples / columns)),
+        recon=recon,
+        trajectory="epi" if is_epi else "cartesian",
+        limits={"kspace_encoding_step_1": limit},
+    )
 
 
 def _count_shots(
@@ -237,17 +300,20 @@ def _count_shots(
     return Encoding(encoded=recon, recon=recon, trajectory="radial" if is_radial else "other", limits=limits)
 
 
-def _count_repeats(readouts: list[Sampling], shots: np.ndarray) -> None:
+def _count_repeats(readouts: list[Sampling], imaging: list[int]) -> None:
     """Without labels, a line that comes again is the next echo within a shot, else the next frame."""
     echoes: Counter[tuple[int, ...]] = Counter()
     frames: Counter[tuple[int, ...]] = Counter()
-    for readout, shot in zip(readouts, shots, strict=True):
+    for readout in (readouts[n] for n in imaging):
         fields = readout.fields
         place = fields["slice"], fields[_LINE], fields.get(_PARTITION, 0), fields["flags"] & flags.CALIBRATION
-        fields["contrast"] = echo = echoes[*place, shot]
+        fields["contrast"] = echo = echoes[*place, readout.shot]
         fields["repetition"] = frames[*place, echo]
-        echoes[*place, shot] += 1
+        echoes[*place, readout.shot] += 1
         frames[*place, echo] += 1
+    for later, readout in pairwise(reversed(readouts)):
+        if readout.fields["flags"] & flags.PHASE_CORRECTION:
+            readout.fields["repetition"] = later.fields["repetition"]
 
 
 def _image_key(readout: Sampling) -> tuple[int, ...]:
@@ -261,5 +327,3 @@ def _finish(readouts: list[Sampling], encoding: Encoding) -> None:
             readout.fields["flags"] |= flag
     for counter in _COUNTERS.values():
         encoding.limits[counter] = Limit(0, max(readout.fields[counter] for readout in readouts), 0)
-    partitions = encoding.encoded.matrix[0]
-    encoding.limits["kspace_encoding_step_2"] = Limit(0, partitions - 1, partitions // 2)
