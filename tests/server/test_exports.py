@@ -12,17 +12,19 @@ from ksteer_gadgets.algorithms.fourier import to_kspace
 from ksteer_gadgets.algorithms.metrics import relative_error
 from ksteer_gadgets.mrd.header import Space
 from ksteer_gadgets.mrd.header_xml import header_to_xml
-from tests.scans import header, kspace_of, ksteer, lines, phantom, replay_file, write_hdf5
+from tests.scans import half_turn, header, kspace_of, ksteer, lines, phantom, replay_file, siemens, write_hdf5
 
 READ, PHASE, NORMAL = Rotation.from_euler("xyz", (20, -35, 50), degrees=True).as_matrix().T
 CENTRE_MM = np.array([12.0, -30.0, 45.0])
 AXES = {"read_dir": READ, "phase_dir": PHASE, "slice_dir": NORMAL}
 
 
-def marked_scan(path, is_volume):
+def marked_scan(path, is_volume, is_siemens=False):
     """48 x 64 pixels of 3 x 2 mm, in three planes 7 mm apart; the marker is in the last one."""
     marker = np.zeros((3, 48, 64), np.float32)
     marker[2, 5, 57] = 1
+    if is_siemens:
+        marker = half_turn(marker[::-1] if is_volume else marker)
     if is_volume:
         grid, kspace = Space((3, 48, 64), (21, 144, 128)), to_kspace(marker, (0, 1, 2))
         readouts = [
@@ -37,18 +39,25 @@ def marked_scan(path, is_volume):
                 to_kspace(marker[None, z]), slice=number, position=CENTRE_MM + 7 * (z - 1) * NORMAL, **AXES
             )
     subject = "<subjectInformation><patientName>Tést^Phantom</patientName></subjectInformation><encoding>"
+    made = header(encoded=grid, recon=grid)
     write_hdf5(
         path,
-        header_to_xml(header(encoded=grid, recon=grid)).replace(b"<encoding>", subject.encode()),
+        header_to_xml(siemens(made) if is_siemens else made).replace(b"<encoding>", subject.encode()),
         readouts,
     )
     return CENTRE_MM + (57 - 32) * 2 * READ + (5 - 24) * 3 * PHASE + 7 * NORMAL
 
 
 @pytest.mark.parametrize("is_volume", [False, True])
-def test_a_marker_has_the_same_patient_coordinates_in_every_format(tmp_path, is_volume):
-    expected_mm = marked_scan(tmp_path / "raw.h5", is_volume)
-    outcome = replay_file(tmp_path / "raw.h5", "-o", tmp_path / "out.dcm", "-o", tmp_path / "out.nii.gz")
+@pytest.mark.parametrize(("is_siemens", "is_served"), [(False, False), (True, False), (True, True)])
+def test_a_marker_has_the_same_patient_coordinates_in_every_format(
+    tmp_path, shared_server, is_volume, is_siemens, is_served
+):
+    expected_mm = marked_scan(tmp_path / "raw.h5", is_volume, is_siemens)
+    server = ["--server", f"127.0.0.1:{shared_server.port}"] * is_served
+    outcome = replay_file(
+        tmp_path / "raw.h5", "-o", tmp_path / "out.dcm", "-o", tmp_path / "out.nii.gz", *server
+    )
 
     image = max(outcome.images, key=lambda image: image.data.max())
     sizes, head = np.array(image.head.matrix_size), image.head

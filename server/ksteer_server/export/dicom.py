@@ -1,70 +1,55 @@
 """DICOM MR images: one file for one plane, otherwise a folder of them."""
 
-import re
-import time
-from collections import Counter, defaultdict
+from collections import defaultdict
 from collections.abc import Callable
 from pathlib import Path
 
 import numpy as np
 from pydicom import Dataset
 from pydicom.uid import MRImageStorage, generate_uid
-from pydicom.valuerep import format_number_as_ds
 
-from ksteer_gadgets.mrd.files import read_messages
-from ksteer_gadgets.mrd.header import Header
-from ksteer_gadgets.mrd.header_xml import parse_header
+from ksteer_gadgets.mrd.header import TICK_S, Header, time_of_day
 from ksteer_gadgets.mrd.messages import Image
 from ksteer_gadgets.text import one_line
-from ksteer_server.export.series import stored_images, values, voxel_to_patient
+from ksteer_server.export.dicom_study import TEXT_LENGTH, decimals, knows_timing, study_of
+from ksteer_server.export.series import frame_order, stored_header, stored_images, values, voxel_to_patient
 
 _TOP_LEVEL = 2**16 - 1
-_TEXT_LENGTH = 64
-_FROM_HEADER = {
-    "PatientName": "subjectInformation/patientName",
-    "PatientID": "subjectInformation/patientID",
-    "Manufacturer": "acquisitionSystemInformation/systemVendor",
-    "ManufacturerModelName": "acquisitionSystemInformation/systemModel",
-    "InstitutionName": "acquisitionSystemInformation/institutionName",
-    "ProtocolName": "measurementInformation/protocolName",
-    "StudyDescription": "studyInformation/studyDescription",
-    "ReferringPhysicianName": "studyInformation/referringPhysicianName",
-}
-_EMPTY = (
-    "StudyID",
-    "AccessionNumber",
-    "PositionReferenceIndicator",
-    "ScanOptions",
-    "EchoTrainLength",
-    "Laterality",
-)
-_UID = r"(?=.{1,64}$)(0|[1-9]\d*)(\.(0|[1-9]\d*))+"
+_LONGEST_BEAT_S = 10
+"""Without a trigger, the physiology time stamp runs on for hours."""
 
 
 def write_dicom(store: Path, path: Path, report: Callable[[str], None]) -> None:
-    study = _study(parse_header(next(read_messages(store)).xml))
-    # One scale per series needs its range first.
+    header = stored_header(store)
+    study = study_of(header)
+    # One scale per series needs its range first, and instance numbers need every plane's place.
     ranges: dict[int, tuple[float, float]] = defaultdict(lambda: (0.0, 0.0))
-    plane_count, has_complex = 0, False
+    places: dict[int, list[tuple[object, ...]]] = defaultdict(list)
+    normals: dict[int, np.ndarray] = {}
+    has_complex = False
     for image in stored_images(store):
-        (low, high), real = ranges[image.head.image_series_index], _real(image)
-        ranges[image.head.image_series_index] = min(low, float(real.min())), max(high, float(real.max()))
-        plane_count, has_complex = plane_count + len(real), has_complex or np.iscomplexobj(image.data)
+        series, real, matrix = image.head.image_series_index, _real(image), voxel_to_patient(image)
+        ranges[series] = min(ranges[series][0], float(real.min())), max(ranges[series][1], float(real.max()))
+        normal = normals.setdefault(series, matrix[:3, 2] / np.linalg.norm(matrix[:3, 2]))
+        for plane in range(len(real)):
+            height_mm = round(float(normal @ (matrix @ (0, 0, plane, 1))[:3]), 3)
+            places[series].append((frame_order(image), height_mm, image.head.slice))
+        has_complex = has_complex or np.iscomplexobj(image.data)
     if has_complex:
         report("WARNING: DICOM holds only the magnitude of complex images")
-    is_folder = plane_count > 1 or not path.suffix
+    is_folder = sum(map(len, places.values())) > 1 or not path.suffix
     if is_folder:
         path.mkdir()
     series_uids = {series: generate_uid() for series in ranges}
-    numbers: Counter[int] = Counter()
+    numbers = {series: iter(_ranks(keys)) for series, keys in places.items()}
     for image in stored_images(store):
         series = image.head.image_series_index
         for plane, pixels in enumerate(_real(image)):
-            numbers[series] += 1
             dataset = _plane(image, plane, pixels, ranges[series])
             dataset.update(study)
-            dataset.SeriesInstanceUID, dataset.InstanceNumber = series_uids[series], numbers[series]
-            name = f"series{series + 1:03d}-{numbers[series]:05d}.dcm"
+            _set_timing(dataset, image, header)
+            dataset.SeriesInstanceUID, dataset.InstanceNumber = series_uids[series], next(numbers[series])
+            name = f"series{series + 1:03d}-{int(dataset.InstanceNumber):05d}.dcm"
             dataset.save_as(path / name if is_folder else path, enforce_file_format=True)
 
 
@@ -73,38 +58,21 @@ def _real(image: Image) -> np.ndarray:
     return np.abs(pixels) if np.iscomplexobj(pixels) else pixels
 
 
-def _decimals(*numbers: float) -> list[str]:
-    return [format_number_as_ds(float(number)) for number in numbers]
+def _ranks(keys: list[tuple[object, ...]]) -> list[int]:
+    """Each key's place in the sorted list, from 1."""
+    return (np.argsort(sorted(range(len(keys)), key=keys.__getitem__)) + 1).tolist()
 
 
-def _study(header: Header) -> Dataset:
-    """What all files share. Values that DICOM would reject are left empty."""
-
-    def field(path: str, pattern: str, drop: str = "") -> str:
-        text = header.fields.get(path, "").replace(drop, "")
-        return text if re.fullmatch(pattern, text) else ""
-
-    study = Dataset()
-    study.SpecificCharacterSet = "ISO_IR 192"
-    for keyword, path in _FROM_HEADER.items():
-        text = one_line(header.fields.get(path, "")).replace("\\", "/")
-        setattr(study, keyword, text.encode()[:_TEXT_LENGTH].decode(errors="ignore"))
-    for keyword in _EMPTY:
-        setattr(study, keyword, None)
-    study.PatientBirthDate = field("subjectInformation/patientBirthdate", r"\d{8}", "-")
-    study.PatientSex = field("subjectInformation/patientGender", "[MFO]")
-    study.PatientPosition = field("measurementInformation/patientPosition", "[HF]F(S|P|DR|DL)")
-    study.StudyDate = field("studyInformation/studyDate", r"\d{8}", "-") or time.strftime("%Y%m%d")
-    study.StudyTime = field("studyInformation/studyTime", r"\d{6}", ":") or time.strftime("%H%M%S")
-    study.StudyInstanceUID = field("studyInformation/studyInstanceUID", _UID) or generate_uid()
-    study.FrameOfReferenceUID = field("measurementInformation/frameOfReferenceUID", _UID) or generate_uid()
-    study.Modality, study.ScanningSequence, study.SequenceVariant = "MR", "RM", "NONE"
-    study.RepetitionTime = _decimals(header.tr_ms) if header.tr_ms else None
-    is_single_echo = all(encoding.limits.get("contrast", (0, 0))[1] == 0 for encoding in header.encodings)
-    study.EchoTime = (
-        field("sequenceParameters/TE", r"\d{1,6}(\.\d{1,9})?") if is_single_echo else ""
-    ) or None
-    return study
+def _set_timing(dataset: Dataset, image: Image, header: Header) -> None:
+    head = image.head
+    is_known = knows_timing(header) and head.contrast < len(header.te_ms) and header.te_ms[head.contrast]
+    dataset.EchoTime = decimals(header.te_ms[head.contrast]) if is_known else None
+    if acquired := time_of_day(head.acquisition_time_stamp):
+        dataset.AcquisitionDate, dataset.AcquisitionTime = dataset.SeriesDate, acquired.strftime("%H%M%S.%f")
+    since_trigger_s = head.physiology_time_stamp[0] * TICK_S
+    phases = header.encodings[0].limits.get("phase")
+    if since_trigger_s < _LONGEST_BEAT_S and (since_trigger_s or head.phase or (phases and phases.maximum)):
+        dataset.TriggerTime = decimals(round(1e3 * since_trigger_s, 3))
 
 
 def _plane(image: Image, plane: int, pixels: np.ndarray, value_range: tuple[float, float]) -> Dataset:
@@ -117,15 +85,17 @@ def _plane(image: Image, plane: int, pixels: np.ndarray, value_range: tuple[floa
     _set_pixels(dataset, pixels, *value_range, console_gain)
     dataset.SeriesNumber = head.image_series_index + 1
     dataset.SeriesDescription = one_line(
-        image.meta.get("SeriesDescriptionAdditional", ["ksteer"])[0], _TEXT_LENGTH
+        image.meta.get("SeriesDescriptionAdditional", ["ksteer"])[0], TEXT_LENGTH
     )
     dataset.MRAcquisitionType = "3D" if image.data.shape[1] > 1 else "2D"
     dataset.EchoNumbers, dataset.AcquisitionNumber = head.contrast + 1, head.repetition + 1
     dataset.TemporalPositionIdentifier = head.repetition + head.phase + 1
-    dataset.ImagePositionPatient = _decimals(*(matrix @ (0, 0, plane, 1))[:3])
-    dataset.ImageOrientationPatient = _decimals(*(matrix[:3, :2] / spacing_mm[:2]).T.ravel())
-    dataset.PixelSpacing = _decimals(spacing_mm[1], spacing_mm[0])
-    dataset.SliceThickness = _decimals(spacing_mm[2])
+    dataset.ImagePositionPatient = decimals(*(matrix @ (0, 0, plane, 1))[:3])
+    dataset.ImageOrientationPatient = decimals(*(matrix[:3, :2] / spacing_mm[:2]).T.ravel())
+    dataset.PixelSpacing = decimals(spacing_mm[1], spacing_mm[0])
+    dataset.SliceThickness = decimals(spacing_mm[2])
+    if "Incomplete" in image.meta:
+        dataset.ImageComments = "INCOMPLETE: the scan was cut within this image"
     return dataset
 
 

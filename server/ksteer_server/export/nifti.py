@@ -8,8 +8,9 @@ import nibabel
 import numpy as np
 
 from ksteer_gadgets.errors import KsteerError
+from ksteer_gadgets.mrd.header import TICK_S, time_of_day
 from ksteer_gadgets.mrd.messages import Image
-from ksteer_server.export.series import main_series, values, voxel_to_patient
+from ksteer_server.export.series import frame_order, main_series, stored_header, values, voxel_to_patient
 
 _LPS_TO_RAS = np.diag([-1.0, -1.0, 1.0, 1.0])
 _TOLERANCE_MM = 0.02
@@ -29,17 +30,34 @@ def write_nifti(store: Path, path: Path, report: Callable[[str], None]) -> None:
         by_slice.values(), key=lambda frames: (normal @ frames[0].head.position[:], frames[0].head.slice)
     )
     affine = _LPS_TO_RAS @ _stack_geometry([frames[0] for frames in slices], report)
-    volumes = [np.stack([values(image) for image in sorted(frames, key=_frame_order)]) for frames in slices]
+    volumes = [np.stack([values(image) for image in sorted(frames, key=frame_order)]) for frames in slices]
     array = np.concatenate(volumes, axis=1).T
     nifti = nibabel.Nifti1Image(array[..., 0] if array.shape[3] == 1 else array, affine)
     nifti.set_sform(affine, _SCANNER_COORDINATES)
     nifti.set_qform(affine, _SCANNER_COORDINATES)
-    nifti.header.set_xyzt_units("mm")
+    step_s = _time_step_s(sorted(slices[0], key=frame_order), stored_header(store).tr_ms)
+    nifti.header["pixdim"][4] = step_s or 1
+    nifti.header.set_xyzt_units("mm", "sec" if step_s else None)
     nibabel.save(nifti, path)
 
 
-def _frame_order(image: Image) -> tuple[int, ...]:
-    return image.head.repetition, image.head.phase, image.head.set, image.head.contrast
+def _time_step_s(frames: list[Image], tr_ms: float | None) -> float | None:
+    """Between cardiac phases or repetitions, by their time stamps, or else the header's TR."""
+    heads = list(
+        {(frame.head.repetition, frame.head.phase): frame.head for frame in reversed(frames)}.values()
+    )
+    tr_s = (tr_ms or 0) / 1000 or None
+    if len({head.phase for head in heads}) > 1:
+        stamps = [head.physiology_time_stamp[0] for head in heads if head.repetition == heads[0].repetition]
+        if len(set(stamps)) > 1:
+            return float(np.ptp(stamps) * TICK_S / (len(stamps) - 1))
+    stamps = [head.acquisition_time_stamp for head in heads]
+    if len(set(stamps)) < 2 or not time_of_day(max(stamps)):
+        return tr_s
+    ticks = -np.diff(stamps)
+    step_s = float(ticks[np.abs(ticks - np.quantile(ticks, 0.5, method="lower")) <= 1].mean() * TICK_S)
+    # The stamps are coarse, so a TR that agrees with them is the better figure.
+    return tr_s if tr_s and abs(step_s - tr_s) <= TICK_S else step_s if step_s > 0 else tr_s
 
 
 def _stack_geometry(slices: list[Image], report: Callable[[str], None]) -> np.ndarray:

@@ -6,7 +6,19 @@ from pathlib import Path
 import numpy as np
 
 from ksteer_gadgets.mrd.files import read_messages
+from ksteer_gadgets.mrd.header import Header
+from ksteer_gadgets.mrd.header_xml import parse_header
 from ksteer_gadgets.mrd.messages import Image
+
+
+def stored_header(store: Path) -> Header:
+    return parse_header(next(read_messages(store)).xml)
+
+
+def frame_order(image: Image) -> tuple[object, ...]:
+    """Sorts the frames of one slice, with echoes varying fastest."""
+    head, user = image.head, tuple(map(int, image.meta.get("UserCounters", [""])[0].split()))
+    return head.repetition, head.phase, user, head.set, head.contrast
 
 
 def stored_images(store: Path) -> Iterator[Image]:
