@@ -4,6 +4,7 @@ import subprocess
 import sys
 
 NAMES = (
+    "scanner_files",
     "versus_bart",
     "stcr_quality",
     "dynamic_quality",
