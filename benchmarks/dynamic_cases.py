@@ -6,10 +6,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from benchmarks.planning_cases import noise
+from ksteer_gadgets.algorithms.calibration.low_resolution import blurred_images
 from ksteer_gadgets.algorithms.fourier import root_sum_of_squares, to_image, to_kspace
 from ksteer_gadgets.algorithms.planners.line_planning import LineRequest, Pattern, plan_lines
 from ksteer_gadgets.algorithms.planners.line_statistics import LineStatistics
-from ksteer_gadgets.algorithms.scan_statistics import blurred_images
 from ksteer_gadgets.chain import run_chain
 from ksteer_gadgets.mrd.arrays import line_readouts, plain_header
 from ksteer_gadgets.mrd.messages import Image

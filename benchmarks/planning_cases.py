@@ -6,8 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from benchmarks.support import DATA_DIR
+from ksteer_gadgets.algorithms.calibration.line_covariance import line_frequencies
 from ksteer_gadgets.algorithms.fourier import root_sum_of_squares, to_image, to_kspace
-from ksteer_gadgets.algorithms.line_covariance import line_frequencies
 from ksteer_gadgets.algorithms.nufft import Nufft
 from ksteer_gadgets.algorithms.planners.ring_power import PUBLISHED_RADII, nyquist_samples
 from ksteer_gadgets.chain import run_chain

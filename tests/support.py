@@ -29,3 +29,7 @@ def assert_adjoint(forward, adjoint, shape, tolerance=1e-4):
     left, right = np.vdot(y, forward_x), np.vdot(adjoint(y.copy()), x)
     assert abs(left) > 0
     assert abs(left - right) <= tolerance * abs(left)
+
+
+def assert_close(found, expected, tolerance=1e-3):
+    assert np.linalg.norm(found - expected) < tolerance * np.linalg.norm(expected)

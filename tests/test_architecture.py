@@ -10,7 +10,7 @@ ROOT = Path(__file__).parents[1]
 
 def imports_under(folder):
     """(file, module) for every import, also those inside functions."""
-    paths = list((ROOT / folder).rglob("*.py"))
+    paths = [ROOT / folder] if folder.endswith(".py") else list((ROOT / folder).rglob("*.py"))
     assert paths
     for path in paths:
         for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
@@ -44,6 +44,27 @@ def test_mathematics_imports_only_mathematics():
         found for found in imports_under("gadgets/ksteer_gadgets/algorithms") if found[1].startswith("ksteer")
     ]
     assert [found for found in own if not found[1].startswith(allowed)] == []
+
+
+CORE = ("fourier", "compute", "operators", "priors", "solvers", "calibration")
+
+
+def parts_used_by(part):
+    """The parts of `algorithms` that one of them, a folder or a module, imports."""
+    folder = "gadgets/ksteer_gadgets/algorithms"
+    found = imports_under(f"{folder}/{part}" if (ROOT / folder / part).is_dir() else f"{folder}/{part}.py")
+    return {module.split(".")[2] for _, module in found if module.startswith("ksteer_gadgets.algorithms.")}
+
+
+@pytest.mark.parametrize("layer", CORE)
+def test_a_layer_of_the_core_imports_only_those_before_it(layer):
+    assert parts_used_by(layer) <= set(CORE[: CORE.index(layer) + 1])
+
+
+def test_methods_do_not_import_each_other():
+    parts = {path.stem for path in (ROOT / "gadgets/ksteer_gadgets/algorithms").glob("[a-z]*")} - set(CORE)
+    assert {"pocs", "focuss", "stcr", "local_field", "activation", "wiener", "planners"} <= parts
+    assert {part: others for part in parts if (others := parts_used_by(part) - {part, *CORE})} == {}
 
 
 def test_ismrmrd_is_imported_in_one_place():

@@ -17,12 +17,11 @@ from matplotlib.figure import Figure
 
 from benchmarks.papers.verdicts import verdict
 from benchmarks.stcr_quality import cases, undersample
+from ksteer_gadgets.algorithms.calibration.series import PreparedSeries, series_on_grid
 from ksteer_gadgets.algorithms.fourier import to_kspace
-from ksteer_gadgets.algorithms.measurement import series_on_grid
 from ksteer_gadgets.algorithms.metrics import relative_error
-from ksteer_gadgets.algorithms.series_encoding import Series
+from ksteer_gadgets.algorithms.priors.orders import COLUMNS, ROWS, Orders
 from ksteer_gadgets.algorithms.stcr import StcrOptions, stcr, stcr_image, stcr_l_curve
-from ksteer_gadgets.algorithms.stcr.orders import COLUMNS, ROWS, Orders
 from ksteer_gadgets.algorithms.stcr.solver import Solver
 from ksteer_sequences.phantoms import head_slice
 
@@ -128,7 +127,7 @@ def _figure_4(axes: Axes) -> Iterator[Row]:
 
 def _figure_6(axes: Axes) -> Iterator[Row]:
     case, rng = undersample("head", head_slice((128, 128))[None]), np.random.default_rng(2)
-    solver = Solver(Series.prepare(series_on_grid(case.kspace, case.mask)), StcrOptions())
+    solver = Solver(PreparedSeries.of(series_on_grid(case.kspace, case.mask)), StcrOptions())
     percents, errors = np.arange(0, 101, 10), []
     for percent in percents:
         estimates = {axis: case.truth.copy() for axis in (ROWS, COLUMNS)}
@@ -136,7 +135,7 @@ def _figure_6(axes: Axes) -> Iterator[Row]:
             for index in rng.permutation(len(lines))[: round(percent / 100 * len(lines))]:
                 lines[index] = _exchange(lines[index], lines.shape[1], rng)
         errors.append(
-            relative_error(solver.minimise(Orders.sorting(case.truth.shape, estimates)), case.truth)
+            relative_error(solver.minimise(Orders.sorting((1, *case.truth.shape), estimates)), case.truth)
         )
     plain = relative_error(stcr(case.kspace, case.mask, orders="none"), case.truth)
     yield _perturbation_row(axes, "6", percents, np.array(errors), plain, "% of rows and columns")

@@ -16,12 +16,11 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from benchmarks.papers.verdicts import verdict
-from ksteer_gadgets.algorithms.conjugate_gradients import conjugate_gradients
 from ksteer_gadgets.algorithms.focuss.published import reweight_pixels
 from ksteer_gadgets.algorithms.fourier import resize_centred
 from ksteer_gadgets.algorithms.gridding import grid
 from ksteer_gadgets.algorithms.nufft import Nufft
-from ksteer_gadgets.algorithms.toeplitz import Toeplitz
+from ksteer_gadgets.algorithms.solvers.conjugate_gradients import conjugate_gradients
 from ksteer_sequences.phantoms import shepp_logan
 
 Row = tuple[str, str, str, str]
@@ -40,7 +39,7 @@ class RadialScan:
         noise = np.random.default_rng(0).standard_normal(trajectory.shape) @ (1, 1j) / np.sqrt(2)
         samples = nufft.forward(truth) + noise_std * noise
         self.truth, self._back_projection = truth, nufft.adjoint(samples)
-        self._normal = Toeplitz(trajectory, np.ones(samples.shape, np.float32), truth.shape).apply
+        self._normal = nufft.normal
         self.fbp = grid(samples[None], trajectory, truth.shape)[0]
 
     def focuss(self, regularisation: float = 0.0, inner_steps: int = INNER_STEPS) -> Iterator[np.ndarray]:

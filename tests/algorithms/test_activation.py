@@ -4,8 +4,8 @@ from scipy.signal import detrend
 
 from benchmarks import dynamic_cases as cases
 from ksteer_gadgets.algorithms.activation import fmri_difference
+from ksteer_gadgets.algorithms.activation.regression import RunningRegression
 from ksteer_gadgets.algorithms.fourier import to_image
-from ksteer_gadgets.algorithms.running_regression import RunningRegression
 from ksteer_gadgets.errors import KsteerError
 from ksteer_sequences.phantoms import head_slice
 from tests.cartesian_scans import irregular, mask_of, regular, scanned

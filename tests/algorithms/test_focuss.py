@@ -3,10 +3,10 @@ import time
 import numpy as np
 import pytest
 
+from ksteer_gadgets.algorithms.calibration.measurement import Measurement
 from ksteer_gadgets.algorithms.focuss import FocussStream, focuss, focuss_series
 from ksteer_gadgets.algorithms.fourier import resize_centred, root_sum_of_squares, to_image, to_kspace
 from ksteer_gadgets.algorithms.gridding import grid
-from ksteer_gadgets.algorithms.measurement import Measurement
 from ksteer_gadgets.algorithms.metrics import relative_error
 from ksteer_gadgets.algorithms.nufft import Nufft
 from ksteer_gadgets.errors import KsteerError

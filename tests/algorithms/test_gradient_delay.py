@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from ksteer_gadgets.algorithms.gradient_delay import GradientDelay, estimate_gradient_delay
+from ksteer_gadgets.algorithms.calibration.gradient_delay import GradientDelay, estimate_gradient_delay
 from ksteer_gadgets.algorithms.nufft import Nufft
 from ksteer_sequences.phantoms import coil_sensitivities, head_slice, smooth_phase
 from tests import trajectories

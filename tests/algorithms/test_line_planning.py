@@ -5,8 +5,8 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
+from ksteer_gadgets.algorithms.calibration.line_covariance import high_enhance_weights, line_covariance
 from ksteer_gadgets.algorithms.fourier import to_kspace
-from ksteer_gadgets.algorithms.line_covariance import high_enhance_weights, line_covariance
 from ksteer_gadgets.algorithms.planners.line_annealing import anneal_lines, extrapolation_error
 from ksteer_gadgets.algorithms.planners.line_planning import LINE_METHODS, LineRequest, Pattern, plan_lines
 from ksteer_gadgets.algorithms.planners.line_selection import best_lines, line_scores, order_under_decay

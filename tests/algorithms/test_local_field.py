@@ -2,6 +2,7 @@ import numpy as np
 import pytest
 
 from benchmarks.dynamic_cases import CENTRAL_LINES, changed_pair, sharp_changes
+from ksteer_gadgets.algorithms.calibration.measurement import Measurement
 from ksteer_gadgets.algorithms.fourier import to_image, to_kspace
 from ksteer_gadgets.algorithms.local_field import Region, keyhole, lfgp, published_lfgp
 from ksteer_gadgets.algorithms.local_field.fit import region_fit
@@ -104,11 +105,13 @@ def test_both_fits_solve_one_problem():
     mask, region = mask_of((15, 12), [2, 6, 7, 8, 11]), Region(3, 10, 1, 9)
     for used in (mask, mask & (np.arange(12) > 2)):
         change, start = random_complex((2, 15, 12)) * used, random_complex((2, 7, 8), 1)
-        fit = region_fit(change, used, region, 0.1)
+        fit = region_fit(Measurement.on_grid(change, used).knowing(0.1), region)
         assert_adjoint(fit.forward, fit.adjoint, start.shape)
-        solution = fit.project(start, 0.3)
-        slope = fit.adjoint(fit.unexplained(solution)) - 0.3 * (solution - start)
-        assert np.linalg.norm(slope) < 0.02 * np.linalg.norm(fit.adjoint(fit.unexplained(start)))
+        solution = start + fit.fixed_point(0.3) - fit.resolved(start, 0.3)
+        before, after = (
+            to_image(fit.unexplained(x))[:, region.rows, region.columns] for x in (start, solution)
+        )
+        assert np.linalg.norm(after - 0.3 * (solution - start)) < 0.02 * np.linalg.norm(before)
 
 
 def test_region_text_round_trips_or_is_refused():

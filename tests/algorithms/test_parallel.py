@@ -1,6 +1,6 @@
 import pytest
 
-from ksteer_gadgets.algorithms.parallel import run_parallel
+from ksteer_gadgets.algorithms.compute.threads import run_parallel
 
 
 def test_results_keep_their_order_also_when_nested():

@@ -2,11 +2,11 @@ import numpy as np
 import pytest
 
 from benchmarks.planning_cases import stripe_correlation
-from ksteer_gadgets.algorithms.fourier import to_image, to_kspace
+from ksteer_gadgets.algorithms.calibration.coverage import fold_count
+from ksteer_gadgets.algorithms.calibration.measurement import Measurement
+from ksteer_gadgets.algorithms.fourier import to_image
 from ksteer_gadgets.algorithms.metrics import relative_error
 from ksteer_gadgets.algorithms.pocs import pocs, published_pocs
-from ksteer_gadgets.algorithms.pocs.calibration import fold_count
-from ksteer_gadgets.algorithms.scan_statistics import estimate_noise_std
 from ksteer_gadgets.algorithms.wiener import wiener
 from ksteer_gadgets.errors import KsteerError
 from ksteer_sequences.phantoms import head_slice, shepp_logan
@@ -182,7 +182,7 @@ def test_bad_input_is_named(kspace, mask, text):
 @pytest.mark.parametrize("coils", [1, 8])
 def test_noise_is_estimated_beside_sharp_edges(coils):
     kspace, mask = scanned(shepp_logan((128, 128)), coils, 0.01), mask_of((128, 128), irregular(128, 40, 12))
-    assert estimate_noise_std(kspace * mask, mask) == pytest.approx(0.01, rel=0.25)
-    assert estimate_noise_std(to_kspace(random_complex((coils, 128, 128))), mask) == pytest.approx(
+    assert Measurement.on_grid(kspace, mask).noise_std == pytest.approx(0.01, rel=0.25)
+    assert Measurement.on_grid(random_complex((coils, 128, 128)), mask).noise_std == pytest.approx(
         2**0.5, rel=0.1
     )

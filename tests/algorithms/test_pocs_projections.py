@@ -3,10 +3,7 @@ from itertools import islice
 import numpy as np
 import pytest
 
-from ksteer_gadgets.algorithms.fourier import to_image, to_kspace
 from ksteer_gadgets.algorithms.pocs import projections as sets
-from ksteer_gadgets.algorithms.pocs import shrinkage
-from ksteer_gadgets.algorithms.pocs.coil_data import CoilData
 from ksteer_gadgets.algorithms.pocs.relaxation import Constraint, cycle
 from tests.support import assert_adjoint, random_complex
 
@@ -18,18 +15,21 @@ norm = sets.norm
 
 # Each projection, and how far a point is from obeying its set.
 CONVEX = {
-    "data": (lambda x: sets.project_data(x, DATA, MASK), lambda x: norm(x * MASK - DATA)),
+    "data": (
+        lambda x: sets.project_bounded_mse(x, DATA, np.float32(MASK), 0),
+        lambda x: norm(x * MASK - DATA),
+    ),
     "support": (lambda x: sets.project_support(x, MASK), lambda x: norm(x[~MASK])),
     "real": (sets.project_real, lambda x: norm(x.imag)),
     "non-negative": (sets.project_non_negative, lambda x: -x.real.min()),
-    "sphere": (lambda x: sets.project_sphere(x, DATA, 3), lambda x: norm(x - DATA) - 3),
-    "energy": (lambda x: sets.project_energy(x, 3), lambda x: norm(x) - 3),
+    "sphere": (lambda x: sets.project_sphere(x, 3, DATA), lambda x: norm(x - DATA) - 3),
+    "energy": (lambda x: sets.project_sphere(x, 3), lambda x: norm(x) - 3),
     "mse": (
         lambda x: sets.project_bounded_mse(x, DATA, RESPONSE, 2),
         lambda x: norm(RESPONSE * x - DATA) - 2,
     ),
     "smoothness": (
-        lambda x: to_image(sets.project_smoothness(to_kspace(x), 5)),
+        lambda x: sets.project_smoothness(x, 5),
         lambda x: norm(sets.differences(x)) - 5,
     ),
 }
@@ -61,18 +61,18 @@ def test_the_lorentzian_projection_removes_noise_and_keeps_an_edge():
     step = np.outer(np.arange(31) > 15, np.ones(24)).astype(np.complex64)
     noisy = step + 0.03 * random_complex(step.shape)
     bound = 0.4 * sets.lorentzian_cost(noisy, 0.1)
-    projected = sets.project_lorentzian(noisy, 0.1, bound)
+    projected = sets.project_lorentzian(noisy, bound, 0.1)
     assert sets.lorentzian_cost(projected, 0.1) == pytest.approx(bound, rel=0.01)
     assert norm(projected - step) < 0.5 * norm(noisy - step)
     assert (projected[16] - projected[15]).real.mean() > 0.95
-    assert sets.project_lorentzian(step, 0.1, bound) is step
+    assert sets.project_lorentzian(step, bound, 0.1) is step
 
 
 def tuned_factor(radius):
     """Of a ball around the origin, against a line of points at a distance of 1."""
-    ball = Constraint("ball", sets.project_energy, radius, is_estimate=True)
+    ball = Constraint("ball", sets.project_sphere, radius, is_estimate=True)
     line = Constraint("line", lambda x, _: np.array([1, x[1]]))
-    assert any(settled for _, settled in islice(cycle(np.zeros(2), [ball, line], relax=True), 100))
+    assert len(list(islice(cycle(np.zeros(2), [ball, line], relax=True), 100))) < 100
     return ball.factor
 
 
@@ -83,43 +83,3 @@ def test_thresholds_are_relaxed_when_sets_do_not_meet_and_tightened_when_idle():
 
 def test_adjoints():
     assert_adjoint(sets.differences, sets.differences_adjoint, SHAPE)
-    maps = random_complex((2, 3, *SHAPE))
-    maps[1, :, 2:9] = 0
-    data = CoilData(random_complex((3, *SHAPE)), MASK, maps)
-    assert_adjoint(data.expand, data.combine, data.shape)
-
-    def analyse(signal):
-        bands = np.empty((2, *signal.shape), signal.dtype)
-        shrinkage.analyse(signal, 3, *bands)
-        return bands
-
-    def synthesise(bands):
-        bands[..., -3:] = 0
-        signal = np.empty_like(bands[0])
-        shrinkage.synthesise(*bands, 3, signal)
-        return signal
-
-    assert_adjoint(analyse, synthesise, (5, 13))
-
-
-@pytest.mark.parametrize(
-    "mask", [MASK, MASK[:, :1] | np.zeros(SHAPE, bool), MASK[:1] | np.zeros(SHAPE, bool)]
-)
-def test_the_fast_data_step_is_the_data_projection_between_the_coil_maps(mask):
-    maps, kspace = random_complex((2, 3, *SHAPE)), random_complex((3, *SHAPE), 1) * mask
-    maps[1, :, 2:9] = 0
-    data = CoilData(to_image(kspace), mask, maps)
-    estimate = random_complex(data.shape, 2)
-    expected = data.combine(to_image(sets.project_data(to_kspace(data.expand(estimate)), kspace, mask)))
-    assert np.allclose(data.project(estimate), expected, atol=1e-3)
-
-
-def test_shrinkage_keeps_everything_at_no_threshold_and_does_not_show_its_strips(monkeypatch):
-    image = random_complex((181, 170))
-    assert np.allclose(shrinkage.HaarShrinkage(image.shape, 3)(image, (1e-6, 1e-6)), image, atol=1e-4)
-    results = []
-    for strips in ([slice(0, 181)], [slice(0, 50), slice(50, 51), slice(51, 181)]):
-        monkeypatch.setattr(shrinkage, "split", lambda _, strips=strips: strips)
-        results.append(shrinkage.HaarShrinkage(image.shape, 3)(image, (1, 3)))
-    assert np.allclose(*results, atol=1e-5)
-    assert results[0].imag.std() < results[0].real.std() < 0.6

@@ -1,10 +1,12 @@
 import numpy as np
 import pytest
 
+from ksteer_gadgets.algorithms.calibration.extrapolation import extrapolate, wiener_filter
+from ksteer_gadgets.algorithms.calibration.measurement import Measurement
 from ksteer_gadgets.algorithms.fourier import to_kspace
 from ksteer_gadgets.algorithms.metrics import relative_error
 from ksteer_gadgets.algorithms.pocs import published_pocs
-from ksteer_gadgets.algorithms.wiener import extrapolate, wiener, wiener_filter
+from ksteer_gadgets.algorithms.wiener import wiener
 from ksteer_gadgets.errors import KsteerError
 from ksteer_sequences.phantoms import shepp_logan
 from tests.cartesian_scans import central, irregular, mask_of, regular, scanned, scattered, zero_filled
@@ -80,5 +82,5 @@ def test_wiener_gains_from_a_true_reference_and_ignores_a_false_one(mask):
 
 
 def test_the_expected_error_is_near_the_true_one():
-    result = extrapolate(KSPACE * MASK, MASK)
+    result = extrapolate(Measurement.on_grid(KSPACE, MASK))
     assert 0.5 < result.expected_error / np.linalg.norm(result.kspace - KSPACE) < 2

@@ -8,9 +8,9 @@ from ksteer_gadgets.algorithms.focuss import focuss_series
 from ksteer_gadgets.algorithms.fourier import to_image, to_kspace
 from ksteer_gadgets.algorithms.metrics import relative_error
 from ksteer_gadgets.algorithms.nufft import Nufft
+from ksteer_gadgets.algorithms.priors.orders import COLUMNS, ROWS, TIME, Orders
+from ksteer_gadgets.algorithms.priors.variation import TotalVariation, _subtract_adjoint
 from ksteer_gadgets.algorithms.stcr import plot_l_curves, stcr, stcr_image, stcr_l_curve, stcr_radial
-from ksteer_gadgets.algorithms.stcr.orders import COLUMNS, ROWS, TIME, Orders
-from ksteer_gadgets.algorithms.stcr.variation import TotalVariation, _subtract_adjoint
 from ksteer_gadgets.errors import KsteerError
 from ksteer_sequences.phantoms import coil_sensitivities, head_slice, smooth_phase
 from tests import trajectories
@@ -37,26 +37,24 @@ def error_of(case=CASE, **options):
 
 @pytest.mark.parametrize("axis", AXES)
 def test_each_part_is_visited_in_rising_order_along_its_axis(axis):
-    images = random_complex((5, 7, 9))
-    values = images.view(np.float32).reshape(5, 7, 9, 2)
-    steps = (
-        values.ravel()[Orders.sorting(images.shape, {axis: images}).following[axis]].reshape(values.shape)
-        - values
-    )
+    images = random_complex((5, 2, 7, 9))
+    values = images.view(np.float32).reshape(*images.shape, 2)
+    following = Orders.sorting(images.shape, {axis: images}).following[axis]
+    steps = values.ravel()[following].reshape(values.shape) - values
     assert steps.min() >= 0
-    np.testing.assert_allclose(steps.sum(axis=axis), np.ptp(values, axis=axis), rtol=1e-5)
+    np.testing.assert_allclose(steps.sum(axis=axis % 4), np.ptp(values, axis=axis % 4), rtol=1e-5)
 
 
-def test_natural_orders_give_plain_total_variation():
-    images = random_complex((5, 7, 9))
-    t, y, x = (np.abs(np.diff(images, axis=axis, append=images.take([-1], axis))) for axis in AXES)
-    assert TotalVariation(Orders.natural(images.shape)).norms(images) == pytest.approx(
-        (t.sum(), np.hypot(y, x).sum())
-    )
+@pytest.mark.parametrize("shape", [(5, 2, 7, 9), (3, 1, 4, 7, 5)])
+def test_natural_orders_give_plain_total_variation(shape):
+    images = random_complex(shape)
+    t, _, *space = (np.abs(np.diff(images, axis=i, append=images.take([-1], i))) for i in range(len(shape)))
+    expected = t.sum(), np.linalg.norm(space, axis=0).sum()
+    assert TotalVariation(Orders.sorting(shape, {})).norms(images) == pytest.approx(expected, rel=1e-5)
 
 
 def test_reordered_differences_adjoint():
-    shape = (5, 7, 9)
+    shape = (5, 1, 7, 9)
     orders = Orders.sorting(shape, dict.fromkeys(AXES, random_complex(shape, 5)))
     inner = orders.following != np.arange(orders.following.shape[1])
 
@@ -67,7 +65,12 @@ def test_reordered_differences_adjoint():
     def adjoint(dual):
         result = np.zeros(inner.shape[1], np.float32)
         _subtract_adjoint(
-            result.copy(), orders.preceding, dual.view(np.float32) * inner, result, 0, len(result)
+            result.copy(),
+            tuple(orders.preceding),
+            tuple(dual.view(np.float32) * inner),
+            result,
+            0,
+            len(result),
         )
         return -result.view(np.complex64)
 
@@ -77,8 +80,8 @@ def test_reordered_differences_adjoint():
 
 
 def test_the_proximal_map_of_a_step():
-    step = np.array([0, 0, 1j, 1j], np.complex64).reshape(4, 1, 1)
-    shrunk = TotalVariation(Orders.natural(step.shape)).shrink(step, 0.2, 0, steps=300)
+    step = np.array([0, 0, 1j, 1j], np.complex64).reshape(4, 1, 1, 1)
+    shrunk = TotalVariation(Orders.sorting(step.shape, {}), (1, 0), steps=300).shrink(step, 0.2)
     np.testing.assert_allclose(shrunk.ravel(), [0.1j, 0.1j, 0.9j, 0.9j], atol=1e-4)
 
 

@@ -30,5 +30,9 @@ def resize_centred(array: np.ndarray, shape: Sequence[int]) -> np.ndarray:
 
 
 def root_sum_of_squares(coil_images: np.ndarray) -> np.ndarray:
-    """Combine the first axis. Sums in double precision, so that no data scale overflows."""
-    return np.sqrt(np.square(np.abs(coil_images), dtype=np.float64).sum(axis=0)).astype(np.float32)
+    """Combine the first axis, at any data scale; float32."""
+    magnitudes = np.abs(coil_images)
+    energy = np.einsum("c...,c...->...", magnitudes, magnitudes)
+    if not 1e-20 < energy.max(initial=0) < 1e36:
+        energy = np.square(magnitudes, dtype=np.float64).sum(axis=0)
+    return np.sqrt(energy).astype(np.float32, copy=False)

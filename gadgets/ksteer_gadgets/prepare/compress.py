@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from ksteer_gadgets.algorithms.coils import principal_coils
+from ksteer_gadgets.algorithms.calibration.compression import compression_matrix
 from ksteer_gadgets.algorithms.fourier import resize_centred
 from ksteer_gadgets.frames import CartesianFrame, Frame, NonCartesianFrame
 from ksteer_gadgets.gadget import Gadget
@@ -12,7 +12,7 @@ from ksteer_gadgets.prepare.mixing import coil_count, mix_frame
 from ksteer_gadgets.settings import setting
 
 _FEW_COILS = 12
-_MOST_COILS = 16
+_FEWEST_COILS, _MOST_COILS = 8, 16
 _LOST_ENERGY = 1e-3
 _CENTRE = (48, 48)
 
@@ -39,12 +39,12 @@ class CompressCoils(Gadget):
         series = frame.info.series
         place = (series.space, series.slice, series.plane, count)
         if place not in self._matrices:
-            matrix, energies = principal_coils(_signal_samples(frame))
-            if not energies.any():
+            samples = _signal_samples(frame)
+            if not samples.any():
                 yield frame
                 return
-            needed = int(np.searchsorted(np.cumsum(energies), (1 - _LOST_ENERGY) * energies.sum())) + 1
-            self._matrices[place] = matrix[: self.coils or int(np.clip(needed, 8, _MOST_COILS))]
+            matrix = compression_matrix(samples, _LOST_ENERGY, fewest=self.coils or _FEWEST_COILS)
+            self._matrices[place] = matrix[: self.coils or _MOST_COILS]
             self.scan.note(f"compressed {count} coils to {len(self._matrices[place])}")
         yield mix_frame(self._matrices[place], frame)
 

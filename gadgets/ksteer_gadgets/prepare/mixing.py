@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from ksteer_gadgets.algorithms.coils import mix_coils
+from ksteer_gadgets.algorithms.calibration.compression import mix_coils
 from ksteer_gadgets.frames import CartesianFrame, Frame
 
 

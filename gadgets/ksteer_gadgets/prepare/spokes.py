@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from ksteer_gadgets.algorithms.spoke_angles import centre_slopes, fit_gradient
+from ksteer_gadgets.algorithms.calibration.spoke_angles import centre_slopes, fit_gradient
 from ksteer_gadgets.gadget import Scan
 from ksteer_gadgets.mrd.header import Encoding
 from ksteer_gadgets.prepare.completion import step_limit

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from ksteer_gadgets.algorithms.coils import whitening_matrix
+from ksteer_gadgets.algorithms.calibration.noise import whitening_matrix
 from ksteer_gadgets.frames import CartesianFrame, Frame, NonCartesianFrame
 from ksteer_gadgets.gadget import Gadget
 from ksteer_gadgets.prepare.mixing import coil_count, mix_frame

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ksteer_gadgets.algorithms.pocs.calibration import (
+from ksteer_gadgets.algorithms.calibration.centre import (
     AMPLE_LINES,
     FEWEST_LINES,
     Calibration,

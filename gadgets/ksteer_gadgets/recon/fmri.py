@@ -9,7 +9,7 @@ from ksteer_gadgets.algorithms.activation import StateDifference, active_states
 from ksteer_gadgets.errors import KsteerError
 from ksteer_gadgets.frames import CartesianFrame, FrameImage, SeriesKey
 from ksteer_gadgets.recon.base import Reconstruction
-from ksteer_gadgets.recon.line_method import cut_note
+from ksteer_gadgets.recon.iterative import cut_note
 from ksteer_gadgets.settings import setting
 
 _USUAL_BLOCK_FRAMES = 10
@@ -102,15 +102,15 @@ class FmriDifference(Reconstruction):
             series.analysis.add(frame.kspace, frame.mask, self._responses[index], self._states[index])
         series.frame_count += 1
 
-        difference, iterations, cut_short = series.analysis.difference(self.strength, info.deadline_s)
+        outcome = series.analysis.difference(self.strength, info.deadline_s)
         correlation, active, p_value = series.analysis.statistics(self.significance)
         info.meta = info.meta | {"ActivePixels": str(np.count_nonzero(active)), "PValue": f"{p_value:.3g}"}
-        if cut_short:
-            info.meta["IterationsCut"] = cut_note(iterations)
+        if outcome.cut_short:
+            info.meta["IterationsCut"] = cut_note(outcome.iterations)
         for kind, pixels in (
-            ("", difference),
+            ("", outcome.image),
             ("correlation", correlation),
-            ("activation", difference * active),
+            ("activation", outcome.image * active),
         ):
             yield FrameImage(info=replace(info), pixels=pixels, method=self.method, signed=True, kind=kind)
 

@@ -1,16 +1,14 @@
 """The FOCUSS gadget."""
 
 from collections.abc import Iterator
-from typing import TYPE_CHECKING
 
+from ksteer_gadgets.algorithms.focuss import FocussOptions, FocussStream
+from ksteer_gadgets.algorithms.focuss.temporal import reconstruct_together
 from ksteer_gadgets.frames import CartesianFrame, Frame, FrameImage, NonCartesianFrame, SeriesKey
 from ksteer_gadgets.recon.base import Reconstruction
 from ksteer_gadgets.recon.iterative import image_of, measurement_of
 from ksteer_gadgets.recon.windows import SlidingWindows, Window
 from ksteer_gadgets.settings import setting
-
-if TYPE_CHECKING:
-    from ksteer_gadgets.algorithms.focuss import FocussOptions, FocussStream
 
 # Series beyond this many start every frame afresh, so that a large volume does not fill the memory.
 _MOST_WARM_SERIES = 32
@@ -61,18 +59,14 @@ class Focuss(Reconstruction):
                 yield from self._reconstruct_together(window)
             return
         info = frame.info
-        outcome = self._stream(info.series).reconstruct(
-            measurement_of(frame), noise_std=info.noise_std, deadline_s=info.deadline_s
-        )
+        outcome = self._stream(info.series).reconstruct(measurement_of(frame), deadline_s=info.deadline_s)
         yield image_of(frame, outcome.image, outcome, self.method)
 
     def finish(self) -> Iterator[FrameImage]:
         for window in self._windows.finish():
             yield from self._reconstruct_together(window)
 
-    def _options(self) -> "FocussOptions":
-        from ksteer_gadgets.algorithms.focuss import FocussOptions
-
+    def _options(self) -> FocussOptions:
         return FocussOptions(
             variant=self.variant,
             exponent=self.exponent,
@@ -81,20 +75,14 @@ class Focuss(Reconstruction):
             inner_iterations=self.inner_iterations,
         )
 
-    def _stream(self, series: SeriesKey) -> "FocussStream":
-        from ksteer_gadgets.algorithms.focuss import FocussStream
-
+    def _stream(self, series: SeriesKey) -> FocussStream:
         stream = self._streams.get(series) or FocussStream(self._options())
         if self.warm_start and len(self._streams) < _MOST_WARM_SERIES:
             self._streams[series] = stream
         return stream
 
     def _reconstruct_together(self, window: Window) -> Iterator[FrameImage]:
-        from ksteer_gadgets.algorithms.focuss.temporal import reconstruct_together
-
-        info, frames = window.frames[-1].info, [measurement_of(frame) for frame in window.frames]
-        outcome = reconstruct_together(
-            frames, self._options(), noise_std=info.noise_std, deadline_s=info.deadline_s
-        )
+        frames = [measurement_of(frame) for frame in window.frames]
+        outcome = reconstruct_together(frames, self._options(), window.frames[-1].info.deadline_s)
         for index in window.due:
             yield image_of(window.frames[index], outcome.image[index], outcome, self.method)

@@ -1,26 +1,28 @@
-"""Between frames and the iterative methods that take any trajectory."""
-
-from typing import TYPE_CHECKING
+"""Between frames and the iterative methods."""
 
 import numpy as np
 
-from ksteer_gadgets.algorithms.stopping import Outcome
-from ksteer_gadgets.frames import CartesianFrame, Frame, FrameImage
-
-if TYPE_CHECKING:
-    from ksteer_gadgets.algorithms.measurement import Measurement
+from ksteer_gadgets.algorithms.calibration.measurement import Measurement
+from ksteer_gadgets.algorithms.solvers.stopping import Outcome
+from ksteer_gadgets.frames import CartesianFrame, Frame, FrameImage, FrameInfo
 
 
-def measurement_of(frame: Frame) -> "Measurement":
-    from ksteer_gadgets.algorithms.measurement import Measurement
-
+def measurement_of(frame: Frame) -> Measurement:
     if isinstance(frame, CartesianFrame):
-        return Measurement.on_grid(frame.kspace, frame.mask, frame.calibration)
-    return Measurement.along(frame.samples, frame.trajectory, frame.shape)
+        return Measurement.on_grid(frame.kspace, frame.mask, frame.calibration).knowing(frame.info.noise_std)
+    return Measurement.along(frame.samples, frame.trajectory, frame.shape).knowing(frame.info.noise_std)
+
+
+def cut_note(iterations: int) -> str:
+    return f"stopped at the deadline after {iterations} iterations"
+
+
+def report_iterations(info: FrameInfo, outcome: Outcome) -> None:
+    info.meta["Iterations"] = str(outcome.iterations)
+    if outcome.cut_short:
+        info.meta["IterationsCut"] = cut_note(outcome.iterations)
 
 
 def image_of(frame: Frame, pixels: np.ndarray, outcome: Outcome, method: str) -> FrameImage:
-    frame.info.meta["Iterations"] = str(outcome.iterations)
-    if outcome.cut_short:
-        frame.info.meta["IterationsCut"] = f"stopped at the deadline after {outcome.iterations} iterations"
+    report_iterations(frame.info, outcome)
     return FrameImage(info=frame.info, pixels=pixels, method=method)

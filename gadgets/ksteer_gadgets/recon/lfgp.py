@@ -2,14 +2,15 @@
 
 import numpy as np
 
+from ksteer_gadgets.algorithms.calibration.low_resolution import blurred_images, object_support
 from ksteer_gadgets.algorithms.fourier import root_sum_of_squares
 from ksteer_gadgets.algorithms.local_field.extrapolate import ChangedFrame, reference_maps
 from ksteer_gadgets.algorithms.local_field.published import STARTS
 from ksteer_gadgets.algorithms.local_field.region import Region
-from ksteer_gadgets.algorithms.scan_statistics import blurred_images, object_support
 from ksteer_gadgets.errors import KsteerError
 from ksteer_gadgets.frames import CartesianFrame, SeriesKey
 from ksteer_gadgets.output.geometry import fit_axis
+from ksteer_gadgets.recon.iterative import report_iterations
 from ksteer_gadgets.recon.keyhole import Keyhole
 from ksteer_gadgets.settings import setting
 
@@ -71,8 +72,8 @@ class Lfgp(Keyhole):
             solution = changed.sharpened(self._maps[info.series], self.iterations, info.deadline_s)
         found = changed.region and _regrid(changed.region, frame, to_image_pixels=True)
         info.meta["Region"] = str(found or "none")
-        self.report_iterations(info, solution)
-        return solution.coil_images
+        report_iterations(info, solution)
+        return solution.image
 
     def _region(self, reference: CartesianFrame) -> Region | None:
         if self.region == "object":

@@ -1,38 +1,29 @@
 """What the reconstructions of planned lines share: a reference scan, signal decay and one image phase."""
 
+from typing import ClassVar
+
 import numpy as np
 
-from ksteer_gadgets.algorithms.pocs.problem import Solution
-from ksteer_gadgets.algorithms.scan_statistics import combine_coils, phase_reference
-from ksteer_gadgets.frames import CartesianFrame, FrameImage, FrameInfo, SeriesKey
+from ksteer_gadgets.algorithms.calibration.compression import combine_coils, phase_reference
+from ksteer_gadgets.frames import CartesianFrame, Frame, FrameImage, SeriesKey
 from ksteer_gadgets.recon.base import Reconstruction
 from ksteer_gadgets.settings import setting
-
-
-def cut_note(iterations: int) -> str:
-    return f"stopped at the deadline after {iterations} iterations"
 
 
 class CoilCombining(Reconstruction):
     """Makes images from coil images. The phase is that of the slice's strongest virtual coil."""
 
-    consumes = (CartesianFrame,)
+    consumes: ClassVar[tuple[type, ...]] = (CartesianFrame,)
 
     def start(self) -> None:
         self._phase_references: dict[tuple[int, ...], np.ndarray] = {}
 
-    def image(self, frame: CartesianFrame, coil_images: np.ndarray) -> FrameImage:
+    def image(self, frame: Frame, coil_images: np.ndarray) -> FrameImage:
         place = (frame.info.series.space, frame.info.series.slice, len(coil_images))
         if place not in self._phase_references:
             self._phase_references[place] = phase_reference(coil_images)
         pixels = combine_coils(coil_images, self._phase_references[place])
         return FrameImage(info=frame.info, pixels=pixels, method=self.method)
-
-    @staticmethod
-    def report_iterations(info: FrameInfo, solution: Solution) -> None:
-        info.meta["Iterations"] = str(solution.iterations)
-        if solution.cut_short:
-            info.meta["IterationsCut"] = cut_note(solution.iterations)
 
 
 class LineMethod(CoilCombining):

@@ -4,10 +4,12 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from ksteer_gadgets.algorithms.calibration.centre import FEWEST_LINES
+from ksteer_gadgets.algorithms.calibration.coverage import fold_count
+from ksteer_gadgets.algorithms.calibration.extrapolation import extrapolate
+from ksteer_gadgets.algorithms.calibration.measurement import Measurement
 from ksteer_gadgets.algorithms.fourier import to_image
 from ksteer_gadgets.algorithms.pocs.accelerated import solve_accelerated
-from ksteer_gadgets.algorithms.pocs.calibration import FEWEST_LINES, fold_count
-from ksteer_gadgets.algorithms.pocs.problem import Problem, Solution
 from ksteer_gadgets.algorithms.pocs.published import (
     DEFAULT_PROJECTIONS,
     PROJECTIONS,
@@ -15,9 +17,11 @@ from ksteer_gadgets.algorithms.pocs.published import (
     solve_published,
 )
 from ksteer_gadgets.algorithms.pocs.reconstruct import calibrate_and_solve
+from ksteer_gadgets.algorithms.solvers.stopping import Outcome
 from ksteer_gadgets.errors import KsteerError
 from ksteer_gadgets.frames import CartesianFrame, FrameImage, SeriesKey
 from ksteer_gadgets.recon.calibrations import Calibrations
+from ksteer_gadgets.recon.iterative import measurement_of, report_iterations
 from ksteer_gadgets.recon.line_method import LineMethod
 from ksteer_gadgets.settings import setting
 
@@ -91,32 +95,33 @@ class Pocs(LineMethod):
             return self.image(frame, to_image(frame.kspace))
         previous = self._previous.pop(info.series, None)
         solution = calibrate_and_solve(
-            lambda problem: self._solve(problem, reference, previous, info.deadline_s),
-            frame.kspace,
-            frame.mask,
+            lambda measured, maps: self._solve(measured, maps, decay, reference, previous, info.deadline_s),
+            measurement_of(frame),
             self._calibrations.best(frame),
             self.scan.warn,
-            maps=self._calibrations.maps(frame),
-            noise_std=info.noise_std,
-            decay=decay,
+            self._calibrations.maps(frame),
         )
-        self.report_iterations(info, solution)
+        report_iterations(info, solution)
         # A frame that was cut short still holds aliasing, which a low threshold would never remove.
         has_room = len(self._previous) * frame.kspace.nbytes < _WARM_START_BUDGET_BYTES
         if self.warm_start and has_room and not solution.cut_short:
-            self._previous[info.series] = solution.coil_images
-        return self.image(frame, solution.coil_images)
+            self._previous[info.series] = solution.image
+        return self.image(frame, solution.image)
 
     def _solve(
         self,
-        problem: Problem,
+        frame: Measurement,
+        maps: np.ndarray,
+        decay: np.ndarray | None,
         reference: np.ndarray | None,
         previous: np.ndarray | None,
         deadline_s: float | None,
-    ) -> Solution:
+    ) -> Outcome:
         if self.algorithm == "published":
             return solve_published(
-                problem,
+                frame,
+                maps,
+                decay=decay,
                 names=self._names,
                 reference=reference,
                 wiener_start=self.wiener_start,
@@ -126,10 +131,12 @@ class Pocs(LineMethod):
                 deadline_s=deadline_s,
             )
         return solve_accelerated(
-            problem,
+            frame,
+            maps,
+            decay=decay,
             strength=self.strength,
             iterations=self.iterations,
-            start=to_image(problem.extrapolated(reference).kspace) if self.wiener_start else None,
+            start=to_image(extrapolate(frame, reference, decay).kspace) if self.wiener_start else None,
             previous=previous,
             deadline_s=deadline_s,
         )

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from ksteer_gadgets.algorithms.calibration.series import PreparedSeries
 from ksteer_gadgets.errors import KsteerError
 from ksteer_gadgets.frames import CartesianFrame, Frame, FrameImage, NonCartesianFrame
 from ksteer_gadgets.recon.base import Reconstruction
@@ -15,7 +16,6 @@ from ksteer_gadgets.recon.windows import SERIES_COUNTERS, SlidingWindows, Window
 from ksteer_gadgets.settings import setting
 
 if TYPE_CHECKING:
-    from ksteer_gadgets.algorithms.series_encoding import Series
     from ksteer_gadgets.algorithms.stcr import StcrOptions
 
 
@@ -77,11 +77,10 @@ class Stcr(Reconstruction):
             yield from self._reconstruct(window)
 
     def _reconstruct(self, window: Window) -> Iterator[FrameImage]:
-        from ksteer_gadgets.algorithms.series_encoding import Series
         from ksteer_gadgets.algorithms.stcr.reconstruct import reconstruct
 
         newest = window.frames[-1].info
-        series = Series.prepare([measurement_of(frame) for frame in window.frames], newest.noise_std)
+        series = PreparedSeries.of([measurement_of(frame) for frame in window.frames])
         if self._l_curve_due:
             self._trace_l_curve(series, self._options(window))
         result = reconstruct(series, self._options(window), newest.deadline_s)
@@ -107,7 +106,7 @@ class Stcr(Reconstruction):
             iterations=self.iterations,
         )
 
-    def _trace_l_curve(self, series: "Series", options: "StcrOptions") -> None:
+    def _trace_l_curve(self, series: PreparedSeries, options: "StcrOptions") -> None:
         from ksteer_gadgets.algorithms.stcr.l_curve import plot_l_curves, trace_l_curve
 
         self._l_curve_due = False

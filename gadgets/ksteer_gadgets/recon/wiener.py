@@ -2,10 +2,11 @@
 
 from collections.abc import Iterator
 
+from ksteer_gadgets.algorithms.calibration.coverage import fold_count
+from ksteer_gadgets.algorithms.calibration.extrapolation import extrapolate
 from ksteer_gadgets.algorithms.fourier import to_image
-from ksteer_gadgets.algorithms.pocs.calibration import fold_count
-from ksteer_gadgets.algorithms.wiener import extrapolate
 from ksteer_gadgets.frames import CartesianFrame, FrameImage
+from ksteer_gadgets.recon.iterative import measurement_of
 from ksteer_gadgets.recon.line_method import LineMethod
 
 
@@ -21,7 +22,5 @@ class Wiener(LineMethod):
                 self.scan.note("wiener has no reference scan, and models the covariance from the data")
             if fold_count(frame.mask) > 1:
                 self.scan.warn("wiener does not use coil sensitivities, so aliasing may remain; pocs does")
-            kspace = extrapolate(
-                kspace, frame.mask, reference, noise_std=frame.info.noise_std, decay=decay
-            ).kspace
+            kspace = extrapolate(measurement_of(frame), reference, decay).kspace
         yield self.image(frame, to_image(kspace))

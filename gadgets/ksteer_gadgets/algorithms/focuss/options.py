@@ -2,9 +2,14 @@
 
 from dataclasses import dataclass
 
+from ksteer_gadgets.algorithms.priors import Prior
+from ksteer_gadgets.algorithms.priors.wavelets import Wavelets
 from ksteer_gadgets.errors import KsteerError
 
 VARIANTS = ("wavelets", "gradients", "temporal", "published", "cg", "fbp")
+MOST_ITERATIONS = 45
+# Even a late frame gets these, so that it shows its own data and not the frame before.
+FEWEST_ITERATIONS = 4
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -21,6 +26,12 @@ class FocussOptions:
     """The most reweightings; for "cg", the number of steps."""
     inner_iterations: int = 5
     """Conjugate gradient steps for each reweighting of the published form."""
+    prior: Prior | None = None
+    """In place of the wavelets or gradients."""
+
+    def spatial_prior(self, axes: int) -> Prior:
+        as_gradient = self.variant == "gradients"
+        return self.prior or Wavelets(axes, self.exponent or 0.75, 2 - as_gradient, as_gradient=as_gradient)
 
     def __post_init__(self) -> None:
         if self.variant not in VARIANTS:
@@ -29,6 +40,8 @@ class FocussOptions:
             )
         if self.exponent is not None and not 0.5 <= self.exponent <= 1:
             raise KsteerError(f"the FOCUSS exponent must be from 0.5 to 1, not {self.exponent}")
+        if self.prior is not None and self.variant in ("published", "cg", "fbp"):
+            raise KsteerError(f"the {self.variant} variant of FOCUSS takes no prior")
         if not self.strength >= 0:
             raise KsteerError(f"the FOCUSS strength must not be negative, but is {self.strength}")
         if self.inner_iterations < 1 or (self.iterations is not None and self.iterations < 1):

@@ -4,8 +4,34 @@ from collections.abc import Callable, Iterator
 
 import numpy as np
 
-from ksteer_gadgets.algorithms.conjugate_gradients import conjugate_gradients
-from ksteer_gadgets.algorithms.stopping import run_steps
+from ksteer_gadgets.algorithms.calibration.measurement import Measurement
+from ksteer_gadgets.algorithms.focuss.options import FocussOptions
+from ksteer_gadgets.algorithms.operators.coils import Coils
+from ksteer_gadgets.algorithms.operators.nufft import Nufft
+from ksteer_gadgets.algorithms.operators.sense import Sense
+from ksteer_gadgets.algorithms.solvers.conjugate_gradients import conjugate_gradients
+from ksteer_gadgets.algorithms.solvers.stopping import run_steps
+
+
+def baseline_steps(
+    frame: Measurement, coils: Coils, options: FocussOptions
+) -> tuple[Iterator[np.ndarray], int]:
+    """One of the paper's two iterations, which weigh all samples alike, and its number of steps."""
+    fourier = frame.fourier
+    sense = Sense(Nufft(fourier.trajectory, frame.shape) if isinstance(fourier, Nufft) else fourier, coils)
+    target = sense.adjoint(frame.samples)
+    if options.variant == "cg":
+        return conjugate_gradients(sense.normal, target), 100
+    # λ follows the noise's power over the signal's, as in a Wiener filter.
+    signal_power = max(float(np.mean(np.square(np.abs(coils.adjoint(frame.coil_images)[0])))), 1e-30)
+    steps = reweight_pixels(
+        sense.normal,
+        target,
+        exponent=options.exponent or 0.5,
+        regularisation=0.7 * options.strength * frame.noise_std**2 / signal_power,
+        inner_iterations=options.inner_iterations,
+    )
+    return steps, 20
 
 
 def reweight_pixels(

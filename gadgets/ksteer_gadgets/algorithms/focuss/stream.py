@@ -2,41 +2,40 @@
 
 from collections.abc import Iterator
 from dataclasses import replace
-from functools import partial
 
 import numpy as np
 
-from ksteer_gadgets.algorithms.conjugate_gradients import conjugate_gradients
-from ksteer_gadgets.algorithms.descent import FIRST_STEP, Descent, Operator
-from ksteer_gadgets.algorithms.encoding import Encoding, bright_level, cartesian_maps
-from ksteer_gadgets.algorithms.field_of_view import needed_shape, on_larger_grid
-from ksteer_gadgets.algorithms.focuss import continuation
-from ksteer_gadgets.algorithms.focuss.options import FocussOptions
-from ksteer_gadgets.algorithms.focuss.published import reweight_pixels
-from ksteer_gadgets.algorithms.fourier import resize_centred, root_sum_of_squares, to_image
-from ksteer_gadgets.algorithms.gridding import grid
-from ksteer_gadgets.algorithms.joint_sensitivities import joint_sensitivities, needs_joint_estimate
-from ksteer_gadgets.algorithms.local_sensitivities import LocalSensitivities
-from ksteer_gadgets.algorithms.measurement import Measurement
-from ksteer_gadgets.algorithms.reweighted_shrinkage import shrink_details
-from ksteer_gadgets.algorithms.stopping import Outcome, run_steps
+from ksteer_gadgets.algorithms.calibration.field_of_view import needed_shape, on_larger_grid
+from ksteer_gadgets.algorithms.calibration.gridding import grid
+from ksteer_gadgets.algorithms.calibration.measurement import Measurement
+from ksteer_gadgets.algorithms.calibration.sensitivities import choose_estimator
+from ksteer_gadgets.algorithms.compute.arrays import bright_level
+from ksteer_gadgets.algorithms.focuss.options import FEWEST_ITERATIONS, MOST_ITERATIONS, FocussOptions
+from ksteer_gadgets.algorithms.focuss.published import baseline_steps
+from ksteer_gadgets.algorithms.fourier import resize_centred, root_sum_of_squares
+from ksteer_gadgets.algorithms.operators import Operator
+from ksteer_gadgets.algorithms.operators.coils import Coils
+from ksteer_gadgets.algorithms.operators.nufft import Nufft
+from ksteer_gadgets.algorithms.operators.sense import Sense
+from ksteer_gadgets.algorithms.priors.wavelets import noise_threshold
+from ksteer_gadgets.algorithms.solvers.continuation import Pace, settle
+from ksteer_gadgets.algorithms.solvers.descent import Descent
+from ksteer_gadgets.algorithms.solvers.stopping import Outcome, run_steps
 from ksteer_gadgets.errors import KsteerError
 
-_COLD = continuation.Pace(decay=0.87, tolerance=1e-3, unseen_share=0.08)
-_WARM = continuation.Pace(decay=0.75, tolerance=1.8e-3, unseen_share=0.25)
+# The quickest of those tried that kept the error of far slower ones, on phantoms and brain slices.
+_COLD = Pace(decay=0.87, tolerance=1e-3, unseen_share=0.08)
+_WARM = Pace(decay=0.75, tolerance=1.8e-3, unseen_share=0.25)
 # As a share of the image's bright level.
 _COLD_THRESHOLD = 0.03
 # A warm start's first threshold is this many times its misfit, and it is dropped above the largest misfit.
-_THRESHOLD_PER_MISFIT = 0.2
-_LARGEST_WARM_MISFIT = 0.5
+_THRESHOLD_PER_MISFIT, _LARGEST_WARM_MISFIT = 0.2, 0.5
 # Over the back-projection's: an image that the new samples barely see fits them only with a huge gain.
 _LARGEST_WARM_PEAK = 20
+# A gradient joins three details, whose noise is that much larger than one's.
 _GRADIENT_THRESHOLD_FACTOR = 1.5
-_PUBLISHED_LAMBDA_FACTOR = 0.7
 _TOLERATED_LOSS = 0.02
 _STEP_RECOVERY = 1.02
-_PUBLISHED_ITERATIONS = 20
-_CG_ITERATIONS = 100
 
 
 class FocussStream:
@@ -48,114 +47,81 @@ class FocussStream:
             raise KsteerError("the temporal variant of FOCUSS needs a whole series: use focuss_series")
         self._layout: tuple | None = None
         self._mixing, self._least_kept_share = np.ones((1, 1)), 0.0
-        self._previous: np.ndarray | None = None
 
-    def reconstruct(
-        self, frame: Measurement, *, noise_std: float | None = None, deadline_s: float | None = None
-    ) -> Outcome:
-        """`noise_std` is that of one complex sample, and `deadline_s` a value of `time.monotonic()`."""
-        scale = frame.intensity()
+    def reconstruct(self, frame: Measurement, *, deadline_s: float | None = None) -> Outcome:
+        """`deadline_s` is a value of `time.monotonic()`."""
+        scale, options = frame.intensity(), self._options
         if scale == 0:
             return Outcome(np.zeros(frame.shape, np.complex64))
-        if self._options.variant == "fbp":
-            return Outcome(_back_project(frame))
-        prepared = replace(frame, known_noise_std=noise_std).scaled(1 / scale)
-        self._start_series_if_new(prepared)
-        prepared = on_larger_grid(prepared.mixed(self._mixing), self._grid_shape)
-
-        if self._options.variant in ("published", "cg"):
-            steps, limit = self._unweighted_steps(prepared)
+        if options.variant == "fbp":
+            return Outcome(frame.unshaded(_back_project(frame)))
+        prepared = self._prepare(frame.scaled(1 / scale))
+        coils = Coils(self._estimate_maps(prepared))
+        if options.variant in ("published", "cg"):
+            steps, limit = baseline_steps(prepared, coils, options)
         else:
-            steps, limit = self._shrinkage_steps(prepared, scale), continuation.MOST_ITERATIONS
-        empty = np.zeros(prepared.shape, np.complex64)
-        outcome = run_steps(steps, empty, self._options.iterations or limit, deadline_s)
-        self._previous = outcome.image * scale
-        return replace(outcome, image=resize_centred(self._previous, frame.shape).copy())
-
-    def _start_series_if_new(self, frame: Measurement) -> None:
-        """A series also starts anew when its signal moves into coils that were compressed away."""
-        if frame.layout != self._layout or _kept_share(frame, self._mixing) < self._least_kept_share:
-            self._layout = frame.layout
-            self._mixing = frame.principal_coils()
-            self._least_kept_share = _kept_share(frame, self._mixing) - _TOLERATED_LOSS
-            self._grid_shape = needed_shape(frame.mixed(self._mixing))
-            self._sensitivities = LocalSensitivities()
-            self._joint_maps: np.ndarray | None = None
-            self._previous = None
-            self._step = FIRST_STEP
-
-    def _maps(self, frame: Measurement, encoding: Encoding) -> np.ndarray | None:
-        if frame.mask is not None:
-            return cartesian_maps(frame)
-        if not needs_joint_estimate(frame):
-            return self._sensitivities.update(encoding.coil_images)
-        # This costs several frames' time, so the series keeps the result.
-        if self._joint_maps is None:
-            self._joint_maps = joint_sensitivities(encoding)
-        return self._joint_maps
-
-    def _shrinkage_steps(self, frame: Measurement, scale: float) -> Iterator[np.ndarray]:
-        options, encoding = self._options, Encoding.of(frame)
-        maps = self._maps(frame, encoding)
-        normal, target = partial(encoding.normal.apply, maps=maps), encoding.combined(maps)
-        level, wavelets = bright_level(target), options.variant == "wavelets"
-        last_threshold = options.strength * continuation.final_threshold(
-            level, frame.noise_std() * encoding.noise_gain
+            steps, limit = self._shrinkage_steps(prepared, coils), MOST_ITERATIONS
+        empty = np.zeros(coils.shape, np.complex64)
+        outcome = run_steps(steps, empty, options.iterations or limit, deadline_s, FEWEST_ITERATIONS)
+        self._previous: np.ndarray | None = outcome.image
+        return replace(
+            outcome, image=frame.unshaded(resize_centred(coils.merged(outcome.image), frame.shape) * scale)
         )
-        last_threshold *= 1 if wavelets else _GRADIENT_THRESHOLD_FACTOR
+
+    def _prepare(self, frame: Measurement) -> Measurement:
+        """In the series' coils and grid. A series starts anew when its signal moves into discarded coils."""
+        if (
+            frame.layout == self._layout
+            and _kept_share(frame, mixed := frame.mixed(self._mixing)) >= self._least_kept_share
+        ):
+            return on_larger_grid(mixed, self._grid_shape)
+        self._layout, self._mixing = frame.layout, frame.compression()
+        mixed = frame.mixed(self._mixing)
+        self._least_kept_share = _kept_share(frame, mixed) - _TOLERATED_LOSS
+        self._grid_shape: tuple[int, ...] = needed_shape(mixed)
+        prepared = on_larger_grid(mixed, self._grid_shape)
+        self._estimate_maps, self._previous, self._step = choose_estimator(prepared), None, 1.0
+        return prepared
+
+    def _shrinkage_steps(self, frame: Measurement, coils: Coils) -> Iterator[np.ndarray]:
+        options, sense, target = self._options, Sense(frame.fourier, coils), coils.adjoint(frame.coil_images)
+        level = bright_level(target[0])
+        last = options.strength * noise_threshold(level, frame.image_noise_std)
+        last *= _GRADIENT_THRESHOLD_FACTOR if options.variant == "gradients" else 1
 
         start, first_share, pace = np.zeros_like(target), _COLD_THRESHOLD, _COLD
-        if self._previous is not None:
-            warm, misfit = _fit_gain(self._previous / scale, normal, target)
-            is_plausible = np.abs(warm).max() < _LARGEST_WARM_PEAK * np.abs(target).max()
-            if misfit < _LARGEST_WARM_MISFIT and is_plausible:
+        if self._previous is not None and self._previous.shape == target.shape:
+            warm, misfit = _fit_gain(self._previous, sense, target)
+            if (
+                misfit < _LARGEST_WARM_MISFIT
+                and np.abs(warm).max() < _LARGEST_WARM_PEAK * np.abs(target).max()
+            ):
                 start, first_share, pace = warm, min(first_share, _THRESHOLD_PER_MISFIT * misfit), _WARM
 
-        descent = Descent(normal, target, start, min(_STEP_RECOVERY * self._step, FIRST_STEP))
-        shrink = partial(
-            shrink_details, exponent=options.exponent or continuation.EXPONENT, wavelets=wavelets
-        )
-        for image in continuation.settle(descent, shrink, first_share * level, last_threshold, pace):
+        descent = Descent(sense.normal, target, start, min(_STEP_RECOVERY * self._step, 1.0))
+        for image in settle(
+            descent, options.spatial_prior(len(frame.shape)), first_share * level, last, pace
+        ):
             self._step = descent.step
             yield image
 
-    def _unweighted_steps(self, frame: Measurement) -> tuple[Iterator[np.ndarray], int]:
-        """The paper's two iterations, which weigh all samples alike."""
-        options, weighted = self._options, Encoding.of(frame)
-        maps = self._maps(frame, weighted)
-        encoding = Encoding.of(frame, np.ones(frame.trajectory.shape[:-1], np.float32), tolerance=1e-5)
-        normal, target = partial(encoding.normal.apply, maps=maps), encoding.combined(maps)
-        if options.variant == "cg":
-            return conjugate_gradients(normal, target), _CG_ITERATIONS
-        # λ is the noise's power over the signal's, as in a Wiener filter.
-        signal_power = max(float(np.mean(np.square(np.abs(weighted.combined(maps))))), 1e-30)
-        regularisation = _PUBLISHED_LAMBDA_FACTOR * frame.noise_std() ** 2 / signal_power
-        steps = reweight_pixels(
-            normal,
-            target,
-            exponent=options.exponent or 0.5,
-            regularisation=options.strength * regularisation,
-            inner_iterations=options.inner_iterations,
-        )
-        return steps, _PUBLISHED_ITERATIONS
-
 
 def _back_project(frame: Measurement) -> np.ndarray:
+    fourier = frame.fourier
     coils = (
-        grid(frame.samples, frame.trajectory, frame.shape) if frame.mask is None else to_image(frame.kspace)
+        grid(frame.samples, fourier.trajectory, frame.shape)
+        if isinstance(fourier, Nufft)
+        else frame.coil_images
     )
     return coils[0] if len(coils) == 1 else root_sum_of_squares(coils)
 
 
-def _kept_share(frame: Measurement, mixing: np.ndarray) -> float:
-    return float(np.linalg.norm(frame.mixed(mixing).samples) / np.linalg.norm(frame.samples))
+def _kept_share(frame: Measurement, mixed: Measurement) -> float:
+    return float(np.linalg.norm(mixed.samples) / np.linalg.norm(frame.samples))
 
 
-def _fit_gain(image: np.ndarray, normal: Operator, target: np.ndarray) -> tuple[np.ndarray, float]:
+def _fit_gain(image: np.ndarray, operator: Operator, target: np.ndarray) -> tuple[np.ndarray, float]:
     """The multiple of `image` that best explains the data, and the relative misfit that remains."""
-    image = image / max(float(np.abs(image).max()), 1e-30)
-    product = normal(image)
+    product = operator.normal(image)
     gain = complex(np.vdot(image, target)) / max(float(np.vdot(image, product).real), 1e-30)
-    return gain * image, float(
-        np.linalg.norm(target - gain * product) / max(float(np.linalg.norm(target)), 1e-30)
-    )
+    return gain * image, float(np.linalg.norm(target - gain * product) / (np.linalg.norm(target) + 1e-30))

@@ -1,26 +1,28 @@
-"""Local-field extrapolation of one frame against its reference."""
+"""Local-field extrapolation of one frame against its reference.
 
-import time
+The change d minimises |A S d - y|² + λ R(d) within a region, for the changed samples y and the edge prior R.
+The misfit is weighed by (A Aᴴ + damping)⁻¹, so that one step is a whole damped fit.
+"""
+
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from dataclasses import replace
 from functools import cached_property, partial
 
 import numpy as np
 
+from ksteer_gadgets.algorithms.calibration.centre import FEWEST_LINES, Calibration, calibration_lines
+from ksteer_gadgets.algorithms.calibration.compression import combine_coils
+from ksteer_gadgets.algorithms.calibration.coverage import fold_count
+from ksteer_gadgets.algorithms.calibration.measurement import Measurement
+from ksteer_gadgets.algorithms.compute.arrays import norm
 from ksteer_gadgets.algorithms.fourier import root_sum_of_squares, to_image
 from ksteer_gadgets.algorithms.local_field.fit import RegionFit, region_fit
 from ksteer_gadgets.algorithms.local_field.published import checked_pair, published_steps
 from ksteer_gadgets.algorithms.local_field.region import Region, find_region, is_too_short
-from ksteer_gadgets.algorithms.pocs.calibration import (
-    FEWEST_LINES,
-    Calibration,
-    calibration_lines,
-    fold_count,
-)
-from ksteer_gadgets.algorithms.pocs.momentum import iterate, noise_threshold
-from ksteer_gadgets.algorithms.pocs.problem import Solution
-from ksteer_gadgets.algorithms.pocs.projections import norm
-from ksteer_gadgets.algorithms.scan_statistics import combine_coils, estimate_noise_std
+from ksteer_gadgets.algorithms.priors.edges import Edges
+from ksteer_gadgets.algorithms.solvers.projections import project_and_shrink
+from ksteer_gadgets.algorithms.solvers.stopping import Outcome, run_steps
 
 PUBLISHED_ITERATIONS = 10
 _MOST_PUBLISHED_ITERATIONS = 10_000
@@ -36,6 +38,8 @@ _DAMPING_GAIN = 50
 _LAST_THRESHOLD = 0.025
 _FIRST_THRESHOLD = 0.2
 _EDGE_ITERATIONS = 60
+
+_warn = partial(warnings.warn, stacklevel=4)
 
 
 def lfgp(
@@ -58,12 +62,10 @@ def lfgp(
         sharpen: Choose, of the changes that fit the data, one with few edges. Otherwise the
             result is the fixed point of the published iteration, damped against noise.
     """
-    frame = _frame(kspace, mask, reference, region, noise_std)
+    frame = ChangedFrame(*checked_pair(kspace, mask, reference), region and Region(*region), noise_std, _warn)
     if not sharpen:
-        return combine_coils(frame.fixed_point().coil_images)
-    return combine_coils(
-        frame.sharpened(reference_maps(frame.reference, np.ones_like(frame.mask))).coil_images
-    )
+        return combine_coils(frame.fixed_point().image)
+    return combine_coils(frame.sharpened(reference_maps(frame.reference, np.ones_like(frame.mask))).image)
 
 
 def reference_maps(reference: np.ndarray, mask: np.ndarray) -> np.ndarray:
@@ -86,19 +88,8 @@ def published_lfgp(
     It stops after `iterations`, or when a step moves the region by less than `tolerance` of its norm;
     with neither, after the paper's ten.
     """
-    frame = _frame(kspace, mask, reference, region, None)
-    return combine_coils(frame.published(start, iterations, tolerance).coil_images)
-
-
-def _frame(
-    kspace: np.ndarray,
-    mask: np.ndarray,
-    reference: np.ndarray,
-    region: Region | None,
-    noise_std: float | None,
-) -> "ChangedFrame":
-    warn = partial(warnings.warn, stacklevel=5)
-    return ChangedFrame(*checked_pair(kspace, mask, reference), region and Region(*region), noise_std, warn)
+    frame = ChangedFrame(*checked_pair(kspace, mask, reference), region and Region(*region), None, _warn)
+    return combine_coils(frame.published(start, iterations, tolerance).image)
 
 
 class ChangedFrame:
@@ -114,12 +105,11 @@ class ChangedFrame:
         warn: Callable[[str], None],
     ) -> None:
         self.kspace, self.mask, self.reference = kspace, mask, reference
-        change = (kspace - reference) * mask
+        measured = Measurement.on_grid(kspace - reference, mask)
         rounding = _ROUNDING * float(np.abs(reference).max())
-        self._scale = np.float32(max(float(root_sum_of_squares(to_image(change)).max()), rounding) or 1)
-        self._change = change / self._scale
-        noise = estimate_noise_std(change, mask) if noise_std is None else noise_std * 2**0.5
-        self._noise_std = max(noise, rounding / mask.size**0.5) / float(self._scale)
+        self._scale = np.float32(max(float(root_sum_of_squares(measured.coil_images).max()), rounding) or 1)
+        noise = measured.noise_std if noise_std is None else noise_std * 2**0.5
+        self._change = measured.knowing(max(noise, rounding / mask.size**0.5)).scaled(1 / float(self._scale))
 
         self._given = region
         self.region = self._choose_region(region, warn)
@@ -135,23 +125,23 @@ class ChangedFrame:
         elif fold_count(self.mask) > 1 and calibration_lines(self.mask) < FEWEST_LINES:
             warn("regularly spaced lines cannot tell the region of change from its ghosts; set the region")
             return Region(0, self.mask.shape[0], 0, self.mask.shape[1])
-        found = find_region(self._change, self.mask, self._noise_std)
+        found = find_region(self._change)
         return found.joined(given) if found and given else found or given
 
     def _contradicts(self, region: Region) -> bool:
         """Whether a fit of plausible size leaves more of the data unexplained than noise would."""
-        samples = len(self._change) * np.count_nonzero(self.mask)
-        noise_energy = self._noise_std**2 * samples * (1.5 + 5 / samples**0.5)
-        fit = region_fit(self._change, self.mask, region, self._noise_std)
+        samples = len(self._change.samples) * np.count_nonzero(self.mask)
+        noise_energy = self._change.noise_std**2 * samples * (1.5 + 5 / samples**0.5)
+        fit = region_fit(self._change, region)
         unexplained = norm(fit.unexplained(fit.fixed_point(_TRIAL_DAMPING))) ** 2
-        if unexplained > noise_energy + _CONTRADICTION_SHARE * norm(self._change) ** 2:
+        if unexplained > noise_energy + _CONTRADICTION_SHARE * norm(self._change.samples) ** 2:
             return True
-        return is_too_short(region, self._change, self.mask, self._noise_std)
+        return is_too_short(region, self._change)
 
     @cached_property
     def _fit(self) -> RegionFit:
         assert self.region is not None
-        return region_fit(self._change, self.mask, self.region, self._noise_std)
+        return region_fit(self._change, self.region)
 
     def _coil_images(self, change: np.ndarray | None) -> np.ndarray:
         """The reference with a change in the region, holding the acquired samples exactly."""
@@ -160,49 +150,45 @@ class ChangedFrame:
         unexplained = self._fit.unexplained(change) * self._scale
         return to_image(self.reference + unexplained) + self._fit.padded(change) * self._scale
 
-    def fixed_point(self) -> Solution:
+    def fixed_point(self) -> Outcome:
         change = None if self.region is None else self._fit.fixed_point(self._fit.damping)
-        return Solution(self._coil_images(change), 0, False)
+        return Outcome(self._coil_images(change))
 
     def sharpened(
         self, maps: np.ndarray, iterations: int | None = None, deadline_s: float | None = None
-    ) -> Solution:
+    ) -> Outcome:
         """Alternate the fit with the edge prior of POCS. `maps` (coil, y, x) carry the reference's phase."""
         if self.region is None:
             return self.fixed_point()
         fit, maps = self._fit, maps[:, self.region.rows, self.region.columns]
         damping = min(1.0, _DAMPING_GAIN * max(fit.damping, _MAPS_ERROR if len(maps) > 1 else 0))
-        conjugate_maps, inner = maps.conj(), (slice(_MARGIN_PX, -_MARGIN_PX),) * 2
+        conjugate_maps, inner = maps.conj(), np.s_[0, _MARGIN_PX:-_MARGIN_PX, _MARGIN_PX:-_MARGIN_PX]
 
-        def project(estimate: np.ndarray) -> np.ndarray:
-            # The margin shows the prior that the change ends with the region.
-            projected = np.zeros_like(estimate)
-            projected[inner] = (conjugate_maps * fit.project(maps * estimate[inner], damping)).sum(axis=0)
-            return projected
+        def normal(estimate: np.ndarray) -> np.ndarray:
+            # The margin counts as measured to be zero, which shows the prior where the change ends.
+            product = estimate.copy()
+            product[inner] = (conjugate_maps * fit.resolved(maps * estimate[inner], damping)).sum(axis=0)
+            return product
 
-        start = project(np.pad(np.zeros_like(maps[0]), _MARGIN_PX))
-        result = iterate(
-            project,
-            start,
-            max(_LAST_THRESHOLD, noise_threshold(self._noise_std)),
-            first_threshold=_FIRST_THRESHOLD,
-            iterations=iterations or _EDGE_ITERATIONS,
-            deadline_s=deadline_s,
-        )
-        return Solution(self._coil_images(maps * result.estimate[inner]), result.iterations, result.cut_short)
+        target = np.pad((conjugate_maps * fit.fixed_point(damping)).sum(axis=0), _MARGIN_PX)[None]
+        thresholds = _FIRST_THRESHOLD, max(_LAST_THRESHOLD, Edges.last_threshold(self._change.noise_std))
+        count = iterations or _EDGE_ITERATIONS
+        outcome = project_and_shrink(normal, target, target, Edges(), thresholds, count, deadline_s)
+        return replace(outcome, image=self._coil_images(maps * outcome.image[inner]))
 
     def published(
         self, start: str, iterations: int | None, tolerance: float | None, deadline_s: float | None = None
-    ) -> Solution:
+    ) -> Outcome:
         region = self._given or self.region or Region(0, 0, 0, 0)
         inside = (slice(None), region.rows, region.columns)
         most = iterations or (_MOST_PUBLISHED_ITERATIONS if tolerance else PUBLISHED_ITERATIONS)
         steps = published_steps(self.kspace, self.mask, self.reference, region, start)
-        images = next(steps)
-        for count in range(1, most + 1):
-            before, images = images[inside], next(steps)
-            if count == most or (tolerance and norm(images[inside] - before) <= tolerance * norm(before)):
-                break
-            if deadline_s is not None and time.monotonic() >= deadline_s:
-                return Solution(images, count, True)
-        return Solution(images, count, False)
+
+        def until_converged(before: np.ndarray) -> Iterator[np.ndarray]:
+            for images in steps:
+                yield images
+                if tolerance and norm(images[inside] - before[inside]) <= tolerance * norm(before[inside]):
+                    return
+                before = images
+
+        return run_steps(until_converged(first := next(steps)), first, most, deadline_s)

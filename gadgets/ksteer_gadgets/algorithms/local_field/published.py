@@ -4,9 +4,10 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from ksteer_gadgets.algorithms.calibration.compression import combine_coils
+from ksteer_gadgets.algorithms.calibration.measurement import checked_scan
 from ksteer_gadgets.algorithms.fourier import to_image, to_kspace
 from ksteer_gadgets.algorithms.local_field.region import Region
-from ksteer_gadgets.algorithms.scan_statistics import checked_scan, combine_coils
 from ksteer_gadgets.errors import KsteerError
 
 STARTS = ("keyhole", "zero-padded")

@@ -7,7 +7,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ksteer_gadgets.algorithms.line_covariance import high_enhance_weights, line_frequencies, pattern_power
+from ksteer_gadgets.algorithms.calibration.line_covariance import (
+    high_enhance_weights,
+    line_frequencies,
+    pattern_power,
+)
 from ksteer_gadgets.algorithms.planners import line_selection as selection
 from ksteer_gadgets.algorithms.planners.line_annealing import anneal_lines
 from ksteer_gadgets.algorithms.planners.line_spread import spread_lines

@@ -4,7 +4,7 @@ from functools import lru_cache
 
 import numpy as np
 
-from ksteer_gadgets.algorithms.line_covariance import lag_taper
+from ksteer_gadgets.algorithms.calibration.line_covariance import lag_taper
 from ksteer_gadgets.algorithms.planners.line_statistics import LineStatistics
 from ksteer_gadgets.errors import KsteerError
 

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
-from ksteer_gadgets.algorithms.line_covariance import lag_taper, line_frequencies
+from ksteer_gadgets.algorithms.calibration.line_covariance import lag_taper, line_frequencies
 
 _TREND_LINES = 15
 

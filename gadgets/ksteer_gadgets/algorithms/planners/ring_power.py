@@ -54,7 +54,7 @@ def periodic_interpolation(
 
 def image_rings(coil_images: np.ndarray, radii: Sequence[float] | None = None) -> list[Ring]:
     """The rings that a scout of (coil, y, x) would measure; by default enough of them to miss nothing."""
-    from ksteer_gadgets.algorithms.nufft import Nufft
+    from ksteer_gadgets.algorithms.operators.nufft import Nufft
 
     shape = coil_images.shape[-2], coil_images.shape[-1]
     if radii is None:

@@ -1,61 +1,75 @@
-"""The default POCS: data and coil projections, with edge-sparing shrinkage and momentum."""
+"""The default POCS: minimises |M F S x - y|² + λ R(x), where R is the Lorentzian edge prior.
+
+M is the mask, F the Fourier transform and S the sensitivities, which carry the object's smooth phase.
+"""
+
+from dataclasses import replace
 
 import numpy as np
 
-from ksteer_gadgets.algorithms.fourier import to_image
-from ksteer_gadgets.algorithms.pocs.coil_data import CoilData
-from ksteer_gadgets.algorithms.pocs.momentum import FIRST_THRESHOLD, Iterated, iterate, noise_threshold
-from ksteer_gadgets.algorithms.pocs.problem import Problem, Solution
-from ksteer_gadgets.algorithms.pocs.texture import find_texture
+from ksteer_gadgets.algorithms.calibration.measurement import Measurement
+from ksteer_gadgets.algorithms.compute.arrays import bright_level
+from ksteer_gadgets.algorithms.fourier import root_sum_of_squares
+from ksteer_gadgets.algorithms.operators.coils import Coils
+from ksteer_gadgets.algorithms.operators.sense import Sense
+from ksteer_gadgets.algorithms.priors import Prior
+from ksteer_gadgets.algorithms.priors.edges import Edges
+from ksteer_gadgets.algorithms.priors.texture import find_texture
+from ksteer_gadgets.algorithms.solvers.projections import FIRST_THRESHOLD, project_and_shrink
+from ksteer_gadgets.algorithms.solvers.stopping import Outcome
 
 _LEAST_DECAY = 0.1
 """Undoing a deeper decay would add more noise than detail."""
 
 
 def solve_accelerated(
-    problem: Problem,
+    frame: Measurement,
+    maps: np.ndarray,
     *,
+    decay: np.ndarray | None = None,
+    prior: Prior | None = None,
     strength: float = 1.0,
     iterations: int | None = None,
     start: np.ndarray | None = None,
     previous: np.ndarray | None = None,
     deadline_s: float | None = None,
-) -> Solution:
-    """Iterate until the image settles, or `iterations` times.
+) -> Outcome:
+    """The coil images, after converging or after `iterations` steps.
 
     Args:
         start: Coil images to begin from, in place of the zero-filled ones.
         previous: The coil images of an earlier frame. The threshold then begins at the size of what
             they fail to explain; if that is large, the object has changed and they are ignored.
     """
-    scale, noise = np.float32(problem.scale), problem.noise_std / problem.scale
-    zero_filled = problem.zero_filled / scale
-    if problem.decay is not None:
-        decay = problem.decay.clip(_LEAST_DECAY)
-        zero_filled = to_image(problem.kspace / (scale * decay[:, None]))
-        # Undoing the decay raises the noise, and the threshold must follow it.
-        noise *= float(np.mean(decay[problem.mask.any(axis=1)] ** -2) ** 0.5)
-    data = CoilData(zero_filled, problem.mask, problem.maps)
+    frame = frame if decay is None else _without_decay(frame, decay)
+    fourier, coils, zero_filled = frame.grid, Coils(maps), frame.coil_images
+    scale = bright_level(root_sum_of_squares(zero_filled))
+    if fourier.mask.all() or not scale:
+        return Outcome(zero_filled)
+    noise, normal = frame.noise_std / scale, Sense(fourier, coils).normal
+    target = coils.adjoint(zero_filled) * (1 / scale)
 
-    estimate, threshold = data.combine(zero_filled if start is None else start / scale), FIRST_THRESHOLD
+    estimate, first = target if start is None else coils.adjoint(start) / scale, FIRST_THRESHOLD
     if previous is not None and previous.shape == zero_filled.shape and np.abs(previous).max() < 1e3 * scale:
-        offered = data.combine(previous / scale)
-        surprise = float(np.abs(data.project(offered) - offered).max()) - 3 * noise
-        if surprise < FIRST_THRESHOLD:
-            estimate, threshold = offered, surprise
+        offered = coils.adjoint(previous) / scale
+        if (surprise := float(np.abs(target - normal(offered)).max()) - 3 * noise) < first:
+            estimate, first = offered, surprise
 
-    result = Iterated(estimate)
-    if not problem.mask.all() and zero_filled.any():
+    if prior is None:
         # A third level helps only where the coils leave the image underdetermined.
-        is_determined = len(zero_filled) * problem.mask.mean() >= 1
-        result = iterate(
-            data.project,
-            estimate,
-            strength * noise_threshold(noise),
-            first_threshold=threshold,
-            levels=2 if is_determined else 3,
-            texture=find_texture(problem.kspace / scale, problem.mask, problem.maps[0]),
-            iterations=iterations,
-            deadline_s=deadline_s,
+        levels = 2 if coils.count * fourier.mask.mean() >= 1 else 3
+        prior = Edges(
+            len(frame.shape), levels, find_texture(frame.scaled(1 / scale).kspace, fourier.mask, maps[0])
         )
-    return Solution(data.coil_images(result.estimate, noise) * scale, result.iterations, result.cut_short)
+    thresholds = first, strength * Edges.last_threshold(noise)
+    outcome = project_and_shrink(normal, target, estimate, prior, thresholds, iterations, deadline_s)
+    return replace(
+        outcome, image=fourier.restored(coils.forward(outcome.image * scale), zero_filled, frame.noise_std)
+    )
+
+
+def _without_decay(frame: Measurement, decay: np.ndarray) -> Measurement:
+    """Undoing the decay raises the noise, and the threshold must follow it."""
+    gains = 1 / np.asarray(decay, np.float32).clip(_LEAST_DECAY).ravel()[frame.grid.lines]
+    noise_std = frame.noise_std * float(np.mean(gains**2) ** 0.5)
+    return replace(frame, samples=frame.samples * gains[:, None], known_noise_std=noise_std)

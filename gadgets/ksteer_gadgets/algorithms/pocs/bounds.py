@@ -4,14 +4,15 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ksteer_gadgets.algorithms.fourier import root_sum_of_squares, to_kspace
-from ksteer_gadgets.algorithms.pocs.projections import (
-    difference_response,
-    differences,
-    lorentzian_cost,
-    norm,
+from ksteer_gadgets.algorithms.calibration.low_resolution import (
+    blurred_images,
+    expected_power,
+    object_support,
 )
-from ksteer_gadgets.algorithms.scan_statistics import blurred_images, expected_power, object_support
+from ksteer_gadgets.algorithms.calibration.measurement import Measurement
+from ksteer_gadgets.algorithms.compute.arrays import norm
+from ksteer_gadgets.algorithms.fourier import root_sum_of_squares, to_kspace
+from ksteer_gadgets.algorithms.pocs.projections import difference_response, differences, lorentzian_cost
 
 
 @dataclass
@@ -31,12 +32,13 @@ def bounds_from_image(image: np.ndarray, noise_std: float = 0.0) -> Bounds:
     return _bounds(image, np.abs(to_kspace(image)) ** 2, object_support(blurred, noise_std))
 
 
-def bounds_from_data(kspace: np.ndarray, mask: np.ndarray, image: np.ndarray, noise_std: float) -> Bounds:
+def bounds_from_data(frame: Measurement, image: np.ndarray) -> Bounds:
     """Energies follow from the power that the missing samples can be expected to have.
 
     The edge statistics are those of `image`, the zero-filled one.
     """
-    power = np.maximum(expected_power(kspace, mask) - len(kspace) * noise_std**2, 0)
+    kspace, noise_std = frame.kspace, frame.noise_std
+    power = np.maximum(expected_power(kspace, frame.grid.mask) - len(kspace) * noise_std**2, 0)
     return _bounds(image, power, object_support(root_sum_of_squares(blurred_images(kspace)), noise_std))
 
 

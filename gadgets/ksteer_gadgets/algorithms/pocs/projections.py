@@ -2,19 +2,12 @@
 
 import numpy as np
 
+from ksteer_gadgets.algorithms.compute.arrays import norm
+from ksteer_gadgets.algorithms.fourier import to_image, to_kspace
+
 _NEWTON_STEPS = 50
 _NEWTON_TOLERANCE = 1e-5
 _LORENTZIAN_STEPS = 30
-
-
-def norm(values: np.ndarray) -> float:
-    """The Euclidean norm, summed in double precision."""
-    return float(np.sqrt(np.square(np.abs(values), dtype=np.float64).sum()))
-
-
-def project_data(kspace: np.ndarray, acquired: np.ndarray, mask: np.ndarray) -> np.ndarray:
-    """Eq. 16."""
-    return np.where(mask, acquired, kspace)
 
 
 def project_support(image: np.ndarray, support: np.ndarray) -> np.ndarray:
@@ -32,15 +25,10 @@ def project_non_negative(image: np.ndarray) -> np.ndarray:
     return image - np.minimum(image.real, 0)
 
 
-def project_sphere(image: np.ndarray, centre: np.ndarray | float, radius: float) -> np.ndarray:
-    """Eq. 21."""
+def project_sphere(image: np.ndarray, radius: float, centre: np.ndarray | float = 0.0) -> np.ndarray:
+    """Eq. 21; around zero, the bound on energy of Eq. 23."""
     distance = norm(image - centre)
     return image if distance <= radius else centre + (image - centre) * (radius / distance)
-
-
-def project_energy(image: np.ndarray, bound: float) -> np.ndarray:
-    """Eq. 23."""
-    return project_sphere(image, 0.0, bound)
 
 
 def project_bounded_mse(
@@ -48,7 +36,7 @@ def project_bounded_mse(
 ) -> np.ndarray:
     """Eqs. 24 to 27: the nearest w with ‖Pw - y‖ ≤ `bound`, counting only samples where P is not zero.
 
-    `response` is the real diagonal of P, such as a mask times the signal decay.
+    `response` is the real diagonal of P, such as a mask times the signal decay. A bound of 0 gives Eq. 16.
     """
     misfit = (response * kspace - acquired) * (response != 0)
     gain = np.square(response, dtype=np.float64)
@@ -79,9 +67,9 @@ def difference_response(shape: tuple[int, ...]) -> np.ndarray:
     return np.hypot(y[:, None], x).astype(np.float32)
 
 
-def project_smoothness(kspace: np.ndarray, bound: float) -> np.ndarray:
-    """Eq. 28, on centred k-space."""
-    return project_bounded_mse(kspace, 0.0, difference_response(kspace.shape), bound)
+def project_smoothness(image: np.ndarray, bound: float) -> np.ndarray:
+    """Eq. 28."""
+    return to_image(project_bounded_mse(to_kspace(image), 0.0, difference_response(image.shape), bound))
 
 
 def differences(image: np.ndarray) -> np.ndarray:
@@ -98,7 +86,7 @@ def lorentzian_cost(image: np.ndarray, width: float) -> float:
     return float(np.log1p(np.abs(differences(image) / width) ** 2).sum(dtype=np.float64))
 
 
-def project_lorentzian(image: np.ndarray, width: float, bound: float) -> np.ndarray:
+def project_lorentzian(image: np.ndarray, bound: float, width: float) -> np.ndarray:
     """Eqs. 34 to 36: descend the cost until it meets `bound`.
 
     Each step's λ is Newton's, held below the inverse of the cost's largest curvature. The set is not

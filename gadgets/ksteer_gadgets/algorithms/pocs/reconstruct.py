@@ -7,22 +7,30 @@ from functools import partial
 
 import numpy as np
 
-from ksteer_gadgets.algorithms.fourier import resize_centred, to_kspace
-from ksteer_gadgets.algorithms.pocs.accelerated import solve_accelerated
-from ksteer_gadgets.algorithms.pocs.calibration import (
+from ksteer_gadgets.algorithms.calibration.centre import (
     FEWEST_LINES,
     SCANT_LINES,
     Calibration,
     best_calibration,
-    fold_count,
     sampling_doubt,
 )
-from ksteer_gadgets.algorithms.pocs.problem import Problem, Solution
+from ksteer_gadgets.algorithms.calibration.compression import combine_coils
+from ksteer_gadgets.algorithms.calibration.coverage import fold_count
+from ksteer_gadgets.algorithms.calibration.low_resolution import absorb_phase
+from ksteer_gadgets.algorithms.calibration.measurement import Measurement, checked_scan
+from ksteer_gadgets.algorithms.compute.arrays import unit_phase
+from ksteer_gadgets.algorithms.fourier import resize_centred, root_sum_of_squares, to_kspace
+from ksteer_gadgets.algorithms.operators.coils import Coils
+from ksteer_gadgets.algorithms.pocs.accelerated import solve_accelerated
 from ksteer_gadgets.algorithms.pocs.published import DEFAULT_PROJECTIONS, solve_published
-from ksteer_gadgets.algorithms.scan_statistics import checked_scan, combine_coils, estimate_noise_std
+from ksteer_gadgets.algorithms.priors import Prior
+from ksteer_gadgets.algorithms.solvers.stopping import Outcome
 from ksteer_gadgets.errors import KsteerError
 
 _RECALIBRATION_LINES = 16
+
+Solver = Callable[[Measurement, np.ndarray], Outcome]
+"""From a frame and its maps to coil images."""
 
 
 def pocs(
@@ -34,20 +42,24 @@ def pocs(
     decay: np.ndarray | None = None,
     strength: float = 1.0,
     iterations: int | None = None,
+    sensitivities: np.ndarray | None = None,
+    prior: Prior | None = None,
 ) -> np.ndarray:
-    """Reconstruct undersampled Cartesian k-space with the default algorithm; complex64 (y, x).
+    """The complex64 image that minimises |M F S x - y|² + λ R(x), for undersampled Cartesian k-space y.
 
     Args:
-        kspace: Centred, (coil, y, x) or (y, x).
-        mask: What was acquired, (y, x) or (y,).
+        kspace: Centred, (coil, y, x) or (y, x); or a volume ([coil,] z, y, x).
+        mask: What was acquired, (y, x) or (y,); for a volume, (z, y, x).
         calibration: Separately acquired reference lines, zero-filled like `kspace`.
         noise_std: Of one complex sample; estimated from the data if not given.
         decay: (y,): the part of the signal that was left when each line was read.
         strength: Multiplies the shrinkage threshold.
-        iterations: An exact count, in place of stopping when the image settles.
+        iterations: An exact count, in place of stopping on convergence.
+        sensitivities: S, as ([set,] coil, *spatial), in place of ESPIRiT's.
+        prior: In place of the edge prior R.
     """
-    solver = partial(solve_accelerated, strength=strength, iterations=iterations)
-    return _image(solver, kspace, mask, calibration, noise_std, decay)
+    solver = partial(solve_accelerated, decay=decay, prior=prior, strength=strength, iterations=iterations)
+    return _image(solver, Measurement.on_grid(kspace, mask, calibration).knowing(noise_std, sensitivities))
 
 
 def published_pocs(
@@ -75,6 +87,7 @@ def published_pocs(
     """
     solver = partial(
         solve_published,
+        decay=decay,
         names=projections,
         reference=reference,
         wiener_start=wiener_start,
@@ -82,40 +95,31 @@ def published_pocs(
         relax=relax,
         iterations=iterations,
     )
-    return _image(solver, kspace, mask, calibration, noise_std, decay)
+    return _image(solver, Measurement.on_grid(*checked_scan(kspace, mask), calibration).knowing(noise_std))
 
 
-def _image(
-    solver: Callable[[Problem], Solution],
-    kspace: np.ndarray,
-    mask: np.ndarray,
-    calibration: np.ndarray | None,
-    noise_std: float | None,
-    decay: np.ndarray | None,
-) -> np.ndarray:
-    kspace, mask = checked_scan(kspace, mask)
-    if calibration is not None and np.shape(calibration)[:-2] != kspace.shape[:1]:
-        raise KsteerError(f"calibration of shape {np.shape(calibration)} does not fit {len(kspace)} coils")
-    separate = None if calibration is None else Calibration(np.asarray(calibration, np.complex64))
-    chosen = best_calibration(Calibration(kspace, mask), separate)
-    warn = partial(warnings.warn, stacklevel=4)
-    solution = calibrate_and_solve(solver, kspace, mask, chosen, warn, noise_std=noise_std, decay=decay)
-    return combine_coils(solution.coil_images)
+def _image(solver: Solver, frame: Measurement) -> np.ndarray:
+    separate = None if frame.calibration is None else Calibration(frame.calibration)
+    chosen = best_calibration(Calibration(frame.kspace, frame.grid.mask), separate)
+    if frame.sensitivities is None:
+        return combine_coils(
+            calibrate_and_solve(solver, frame, chosen, partial(warnings.warn, stacklevel=4)).image
+        )
+    maps = frame.unshaded(frame.sensitivities)
+    phased = absorb_phase(maps.copy(), chosen.kspace) if chosen.line_count >= FEWEST_LINES else maps
+    coil_images = solver(frame, phased).image
+    return frame.unshaded(root_sum_of_squares(coil_images) * unit_phase(Coils(maps).adjoint(coil_images)[0]))
 
 
 def calibrate_and_solve(
-    solver: Callable[[Problem], Solution],
-    kspace: np.ndarray,
-    mask: np.ndarray,
+    solver: Solver,
+    frame: Measurement,
     calibration: Calibration,
     warn: Callable[[str], None],
-    *,
     maps: np.ndarray | None = None,
-    noise_std: float | None = None,
-    decay: np.ndarray | None = None,
-) -> Solution:
+) -> Outcome:
     """Run `solver`, or refuse a scan that it could only alias. `maps` are the calibration's, if known."""
-    coil_count, line_count = len(kspace), calibration.line_count
+    mask, coil_count, line_count = frame.grid.mask, len(frame.samples), calibration.line_count
     is_uncalibrated = coil_count > 1 and line_count < FEWEST_LINES
     if is_uncalibrated and (folds := fold_count(mask)) > 1:
         raise KsteerError(
@@ -124,21 +128,17 @@ def calibrate_and_solve(
         )
     if doubt := sampling_doubt(mask, coil_count, line_count):
         warn(doubt)
-    noise_std = estimate_noise_std(kspace, mask) if noise_std is None else noise_std
-    decay = None if decay is None else np.asarray(decay, np.float32)
 
     if is_uncalibrated:
-        uniform = np.ones((1, 1, *mask.shape), np.complex64)
-        images, counts, cuts = zip(
-            *(solver(Problem(coil[None], mask, uniform, noise_std, decay)) for coil in kspace), strict=True
-        )
-        return Solution(np.concatenate(images), max(counts), any(cuts))
+        uniform, frame = np.ones((1, 1, *mask.shape), np.complex64), frame.knowing(frame.noise_std)
+        parts = [solver(replace(frame, samples=coil[None]), uniform) for coil in frame.samples]
+        images, counts = np.concatenate([part.image for part in parts]), [part.iterations for part in parts]
+        return Outcome(images, max(counts), any(part.cut_short for part in parts))
 
-    problem = Problem(kspace, mask, calibration.maps(mask.shape) if maps is None else maps, noise_std, decay)
-    solution = solver(problem)
-    if coil_count > 1 and line_count < SCANT_LINES and not solution.cut_short:
-        centre = resize_centred(to_kspace(solution.coil_images), (_RECALIBRATION_LINES, mask.shape[1]))
-        wider = Calibration(resize_centred(centre, mask.shape))
-        second = solver(replace(problem, maps=wider.maps(mask.shape)))
-        return solution._replace(cut_short=True) if second.cut_short else second
-    return solution
+    outcome = solver(frame, calibration.maps(mask.shape) if maps is None else maps)
+    if coil_count > 1 and line_count < SCANT_LINES and not outcome.cut_short:
+        block = (*[_RECALIBRATION_LINES] * (mask.ndim - 1), mask.shape[-1])
+        centre = resize_centred(to_kspace(outcome.image, range(-mask.ndim, 0)), block)
+        second = solver(frame, Calibration(resize_centred(centre, mask.shape)).maps(mask.shape))
+        return replace(outcome, cut_short=True) if second.cut_short else second
+    return outcome

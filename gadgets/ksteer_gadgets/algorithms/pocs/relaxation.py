@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from ksteer_gadgets.algorithms.pocs.projections import norm
+from ksteer_gadgets.algorithms.compute.arrays import norm
 
 _REVIEW_CYCLES = 2
 _CIRCLING = 3.0
@@ -44,9 +44,9 @@ class Constraint:
 
 
 def cycle(
-    image: np.ndarray, constraints: Sequence[Constraint], *, relax: bool
-) -> Iterator[tuple[np.ndarray, bool]]:
-    """Yield the image after each cycle through `constraints`, and whether it has settled."""
+    image: np.ndarray, constraints: Sequence[Constraint], *, relax: bool, may_stop: bool = True
+) -> Iterator[np.ndarray]:
+    """Yield the image after each cycle through `constraints`, until it has converged."""
     for count in itertools.count(1):
         before, scale, sizes = image, norm(image) or 1.0, []
         for constraint in constraints:
@@ -60,4 +60,6 @@ def cycle(
             for constraint, size in zip(constraints, sizes, strict=True)
             if relax and is_review and constraint.is_estimate
         ]
-        yield image, is_review and step < _TOLERANCE and not any(tuned)
+        yield image
+        if may_stop and is_review and step < _TOLERANCE and not any(tuned):
+            return

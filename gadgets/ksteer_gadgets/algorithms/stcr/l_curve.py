@@ -7,11 +7,11 @@ from typing import BinaryIO
 
 import numpy as np
 
-from ksteer_gadgets.algorithms.series_encoding import Series
+from ksteer_gadgets.algorithms.calibration.series import PreparedSeries
+from ksteer_gadgets.algorithms.priors.variation import TotalVariation
 from ksteer_gadgets.algorithms.stcr.options import StcrOptions
 from ksteer_gadgets.algorithms.stcr.order_estimates import fit_training
 from ksteer_gadgets.algorithms.stcr.solver import Solver
-from ksteer_gadgets.algorithms.stcr.variation import TotalVariation
 
 STRENGTHS = (0.125, 0.25, 0.5, 1.0, 2.0, 4.0, 8.0)
 
@@ -31,17 +31,19 @@ class LCurve:
         return int(np.hypot(*scaled).argmin())
 
 
-def trace_l_curve(series: Series, options: StcrOptions, strengths: Sequence[float] = STRENGTHS) -> LCurve:
+def trace_l_curve(
+    prepared: PreparedSeries, options: StcrOptions, strengths: Sequence[float] = STRENGTHS
+) -> LCurve:
     """The curve for one set of orders; "auto" stands for the estimate that it would try."""
-    training = None if options.training is None else fit_training(options.training, series)
-    orders, start = Solver(series, options).find_orders(options.candidate, training)
+    training = None if options.training is None else fit_training(options.training, prepared)
+    orders, start = Solver(prepared, options).find_orders(options.candidate, training)
     points = []
     for strength in strengths:
-        images = Solver(series, replace(options, strength=strength)).minimise(orders, start)
+        images = Solver(prepared, replace(options, strength=strength)).minimise(orders, start)
         points.append(
-            (np.linalg.norm(series.encoding.misfits(images)), sum(TotalVariation(orders).norms(images)))
+            (np.linalg.norm(prepared.series.misfits(images)), sum(TotalVariation(orders).norms(images)))
         )
-    return LCurve(np.array(strengths), *np.array(points).T / (series.level or 1))
+    return LCurve(np.array(strengths), *np.array(points).T / (prepared.level or 1))
 
 
 def plot_l_curves(curves: Mapping[str, LCurve], target: str | Path | BinaryIO) -> None:

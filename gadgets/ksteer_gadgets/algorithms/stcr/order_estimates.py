@@ -2,45 +2,48 @@
 
 import numpy as np
 
-from ksteer_gadgets.algorithms.blur import Blur, unit_phase
+from ksteer_gadgets.algorithms.calibration.series import PreparedSeries, Series
+from ksteer_gadgets.algorithms.compute.arrays import radii, unit_phase
 from ksteer_gadgets.algorithms.fourier import resize_centred, to_image, to_kspace
-from ksteer_gadgets.algorithms.series_encoding import Series, SeriesEncoding
+from ksteer_gadgets.algorithms.operators.blur import Blur
+from ksteer_gadgets.algorithms.operators.cartesian import Cartesian
 from ksteer_gadgets.errors import KsteerError
 
 _PHASE_BLUR = 0.04
 
 
-def centre_images(encoding: SeriesEncoding) -> np.ndarray:
+def centre_images(series: Series) -> np.ndarray:
     """Low-resolution images from the part of k-space that every frame samples fully."""
-    first = encoding.frames[0]
-    if first.mask is not None:
-        kept = np.logical_and.reduce(np.array([frame.mask for frame in encoding.frames]))
-        centre = len(kept) // 2
-        column = kept[:, kept.shape[1] // 2]
+    fourier = series.frames[0].fourier
+    if isinstance(fourier, Cartesian):
+        kept = np.logical_and.reduce(np.array([frame.grid.mask for frame in series.frames]))
+        centre, column = len(kept) // 2, kept[:, *np.array(kept.shape[1:]) // 2]
         below, above = (int(np.cumprod(side).sum()) for side in (column[centre::-1], column[centre:]))
         if not above:
             raise KsteerError("orders from the centre lines need the centre of k-space in every frame")
         kept[: centre + 1 - below] = kept[centre + above :] = False
     else:
-        weights = first.weights()
-        area = max(float(weights[weights < weights.max()].sum()), 9) / encoding.target[0].size
-        ky, kx = (np.fft.fftshift(np.fft.fftfreq(size)) for size in first.shape)
-        kept = np.pi * np.add.outer(ky**2, kx**2) <= area
-    return to_image(to_kspace(encoding.target) * kept)
+        distances = radii(fourier.shape)
+        cells = max(float(fourier.weights[fourier.weights < fourier.weights.max()].sum()), 9)
+        kept = distances <= np.quantile(distances, min(cells / distances.size, 1))
+    axes = range(-kept.ndim, 0)
+    return to_image(to_kspace(series.target, axes) * kept, axes)
 
 
-def fit_training(training: np.ndarray, series: Series) -> np.ndarray:
-    """Training images as (1 or frame, y, x) on the series' grid, with the phase that its images have."""
-    encoding = series.encoding
-    images = training[None] if training.ndim == 2 else training
-    if images.shape[1:] != series.shape or len(images) not in (1, len(encoding.target)):
-        expected = (len(encoding.target), *series.shape)
-        raise KsteerError(f"training images of shape {training.shape} do not match the series {expected}")
-    images = resize_centred(images / (np.abs(images).max() or 1), encoding.target.shape[1:]).astype(
+def fit_training(training: np.ndarray, prepared: PreparedSeries) -> np.ndarray:
+    """Training images as (1 or frame, set, *spatial) on the series' grid, with its images' phase."""
+    target, operator, shape = prepared.series.target, prepared.series.operator, prepared.first.shape
+    images = training[None] if training.ndim == len(shape) else training
+    if images.shape[1:] != shape or len(images) not in (1, len(target)):
+        raise KsteerError(
+            f"training images of shape {training.shape} do not match the series {(len(target), *shape)}"
+        )
+    images = resize_centred(images[:, None] / (np.abs(images).max() or 1), target.shape[2:]).astype(
         np.complex64
     )
     # Only then is the training scan's own phase that of the images being sought.
-    if np.iscomplexobj(training) and encoding.maps is None and encoding.phases is None:
+    if np.iscomplexobj(training) and len(prepared.first.samples) == 1 and operator.phases is None:
         return images
-    blur = Blur(images.shape, _PHASE_BLUR)
-    return images * unit_phase(blur.from_nodes(blur.to_nodes(encoding.target * images.conj()).sum(axis=0)))
+    return images * unit_phase(
+        Blur(target.shape[2:], _PHASE_BLUR).normal((target * images.conj()).sum(axis=0))
+    )

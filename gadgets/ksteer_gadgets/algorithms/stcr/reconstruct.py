@@ -2,12 +2,12 @@
 
 from dataclasses import dataclass, replace
 
-from ksteer_gadgets.algorithms.series_encoding import Series
+from ksteer_gadgets.algorithms.calibration.series import PreparedSeries
+from ksteer_gadgets.algorithms.solvers.stopping import Outcome
 from ksteer_gadgets.algorithms.stcr.holdout import held_out_ratio
 from ksteer_gadgets.algorithms.stcr.options import StcrOptions
 from ksteer_gadgets.algorithms.stcr.order_estimates import fit_training
 from ksteer_gadgets.algorithms.stcr.solver import Solver
-from ksteer_gadgets.algorithms.stopping import Outcome
 
 # Reordering must predict the held-out samples at least this well, relative to plain TV.
 _REQUIRED_RATIO = 0.99
@@ -21,7 +21,7 @@ class StcrResult:
     held_out_ratio: float | None = None
 
 
-def reconstruct(series: Series, options: StcrOptions, deadline_s: float | None = None) -> StcrResult:
+def reconstruct(series: PreparedSeries, options: StcrOptions, deadline_s: float | None = None) -> StcrResult:
     training = None if options.training is None else fit_training(options.training, series)
     source, ratio = options.candidate, None
     if options.orders == "auto":

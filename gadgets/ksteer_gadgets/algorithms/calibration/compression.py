@@ -1,0 +1,41 @@
+"""Virtual coils: compressing receive channels, and combining them into one image."""
+
+import numpy as np
+
+from ksteer_gadgets.algorithms.compute.arrays import unit_phase
+from ksteer_gadgets.algorithms.fourier import root_sum_of_squares
+
+
+def principal_coils(samples: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """From (coil, ...): the unitary matrix to virtual coils, strongest first, and their energies."""
+    flat = samples.reshape(len(samples), -1).astype(np.complex128)
+    energies, vectors = np.linalg.eigh(flat @ flat.conj().T)
+    # Fix each vector's free phase, so that a single coil passes unchanged.
+    pivots = vectors[np.abs(vectors).argmax(axis=0), np.arange(len(vectors))]
+    vectors = vectors * (np.abs(pivots) / pivots)
+    return vectors[:, ::-1].conj().T.astype(np.complex64), energies[::-1].clip(0)
+
+
+def compression_matrix(
+    samples: np.ndarray, lost_share: float, noise_energy: float = 0.0, fewest: int = 1
+) -> np.ndarray:
+    """The mixing (virtual, coil) that keeps all but `lost_share` of the energy above each coil's noise."""
+    matrix, energies = principal_coils(samples)
+    remaining = np.cumsum(energies[::-1] - min(energies[-1], noise_energy))
+    return matrix[: max(fewest, int(np.count_nonzero(remaining > lost_share * remaining[-1])))]
+
+
+def phase_reference(coil_images: np.ndarray) -> np.ndarray:
+    """Weights (1, coil) of the strongest virtual coil."""
+    return principal_coils(coil_images[..., ::4, ::4])[0][:1]
+
+
+def combine_coils(coil_images: np.ndarray, reference: np.ndarray | None = None) -> np.ndarray:
+    """The root sum of squares, with the phase of a virtual coil; a series passes one `phase_reference`."""
+    reference = phase_reference(coil_images) if reference is None else reference
+    return root_sum_of_squares(coil_images) * unit_phase(mix_coils(reference, coil_images)[0])
+
+
+def mix_coils(matrix: np.ndarray, samples: np.ndarray) -> np.ndarray:
+    """Apply a (new coil, coil) matrix to (coil, ...)."""
+    return (matrix @ samples.reshape(len(samples), -1)).reshape(len(matrix), *samples.shape[1:])

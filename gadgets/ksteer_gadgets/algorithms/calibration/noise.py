@@ -1,0 +1,72 @@
+"""The noise level of a scan, and the whitening of its channels."""
+
+import numpy as np
+
+from ksteer_gadgets.algorithms.compute.arrays import radii
+from ksteer_gadgets.algorithms.fourier import to_image
+from ksteer_gadgets.algorithms.operators.cartesian import Cartesian
+from ksteer_gadgets.algorithms.operators.nufft import Nufft
+
+_SMALLEST_EIGENVALUE = 1e-6
+_SEGMENT_SAMPLES = 16
+
+
+def estimate_noise_std(samples: np.ndarray, fourier: Cartesian | Nufft) -> float:
+    """Root of E|n|² of one of (coil, readout, sample), from the quiet part of the outer readouts' spectra.
+
+    Such a spectrum is a profile of the object's edges, with only noise between and beside them.
+    """
+    if isinstance(fourier, Cartesian):
+        return _from_lines(samples, fourier)
+    # Each readout sees the object from another side, so the spectra are short and are not averaged.
+    distances = np.einsum("...i,...i", fourier.trajectory, fourier.trajectory)
+    outer = samples[:, distances >= np.quantile(distances, 0.7)]
+    length = min(_SEGMENT_SAMPLES, outer.shape[1])
+    count = outer.shape[1] // length
+    segments = outer[:, : count * length].reshape(len(outer), count, length)[:, :: 1 + count // 200]
+    window = np.hanning(length + 2)[1:-1]
+    powers = np.square(np.abs(np.fft.fft(segments * (window / np.linalg.norm(window)))))
+    return _quiet_power(powers.reshape(len(outer), -1), 0.25) ** 0.5
+
+
+def _from_lines(samples: np.ndarray, fourier: Cartesian) -> float:
+    """Signal can only raise an estimate, so the outermost samples themselves count if they are quieter."""
+    measured, distances = samples.any(axis=0), fourier.acquired(radii(fourier.shape))
+    if not measured.any():
+        return 0.0
+    outer = measured & (distances >= np.quantile(distances[measured], 0.85))
+    variance = _quiet_power(np.abs(samples[:, outer]).astype(float) ** 2, 0.5)
+    filled = measured.mean(axis=1)
+    lines = np.flatnonzero((filled > 0.5) & (filled >= filled.max()))
+    if len(lines) >= 4:
+        lines = lines[np.argsort(-distances[lines].max(axis=1))[: max(4, len(lines) // 4)]]
+        profile = (np.abs(to_image(samples[:, lines], (-1,))).astype(float) ** 2).mean(axis=(0, 1))
+        # The lowest tenth of means of so many exponential variables (Wilson and Hilferty).
+        spread = (9 * len(samples) * len(lines)) ** -0.5
+        variance = min(
+            variance, np.quantile(profile, 0.1) / (1 - spread**2 - 1.28 * spread) ** 3 / filled.max()
+        )
+    return float(np.sqrt(variance))
+
+
+def _quiet_power(powers: np.ndarray, share: float) -> float:
+    """The mean of exponential variables (coil, value), judged by the lowest `share` of each coil's."""
+    return float(np.sort(powers)[:, int(share * powers.shape[1])].mean() / -np.log1p(-share))
+
+
+def whitening_matrix(covariance: np.ndarray) -> np.ndarray | None:
+    """C^(-1/2), which leaves unit noise in every channel; None if the noise does not determine it.
+
+    Channels that carry no noise at all are dead, and stay zero.
+    """
+    variances = np.diag(covariance).real
+    live = variances > 0
+    if not np.isfinite(covariance).all() or not live.any():
+        return None
+    gains = 1 / np.sqrt(variances[live])
+    values, vectors = np.linalg.eigh(covariance[np.ix_(live, live)] * np.outer(gains, gains))
+    if values[0] < _SMALLEST_EIGENVALUE * values[-1]:
+        return None
+    matrix = np.zeros(covariance.shape, np.complex128)
+    matrix[np.ix_(live, live)] = (vectors / np.sqrt(values)) @ vectors.conj().T * gains
+    return matrix.astype(np.complex64)

@@ -1,0 +1,36 @@
+"""The one place where a way to estimate coil sensitivities is chosen."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from ksteer_gadgets.algorithms.calibration.centre import Calibration, best_calibration
+from ksteer_gadgets.algorithms.calibration.jsense import has_central_gaps, jsense
+from ksteer_gadgets.algorithms.calibration.measurement import Measurement
+from ksteer_gadgets.algorithms.calibration.walsh import Walsh
+from ksteer_gadgets.algorithms.operators.cartesian import Cartesian
+
+MapEstimator = Callable[[Measurement], np.ndarray]
+"""Gives maps (set, coil, *spatial) whose norm over coils is at most 1. It may learn from earlier frames."""
+
+
+def choose_estimator(first: Measurement) -> MapEstimator:
+    """For a series that begins with this frame."""
+    if first.sensitivities is not None:
+        return lambda frame: frame.unshaded(np.asarray(frame.sensitivities))
+    if len(first.samples) == 1:
+        return lambda frame: np.ones((1, 1, *frame.shape), np.complex64)
+    if isinstance(first.fourier, Cartesian):
+        return _espirit
+    if not has_central_gaps(first.fourier):
+        return Walsh()
+    # This costs several frames' time, so the series keeps the result.
+    maps = jsense(first)
+    return lambda _: maps
+
+
+def _espirit(frame: Measurement) -> np.ndarray:
+    lines = frame.calibration
+    separate = None if lines is None else Calibration(lines, np.abs(lines).max(axis=0) > 0)
+    chosen = best_calibration(separate, Calibration(frame.kspace, frame.grid.mask))
+    return chosen.maps(frame.shape, with_phase=False)

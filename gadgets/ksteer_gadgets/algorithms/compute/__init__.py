@@ -1,0 +1,1 @@
+"""Threads, compiled kernels, planned FFTs and caches."""

@@ -1,0 +1,55 @@
+"""Kernels that are written once, and run on NumPy until numba is worth its second of loading.
+
+A kernel loops over `lanes`. For NumPy that is one pass with a slice as the index; for numba, a `range`.
+"""
+
+import importlib
+import sys
+from collections.abc import Callable
+from functools import cached_property
+from types import FunctionType
+from typing import Any
+
+import numpy as np
+
+# About what loading numba and FFTW takes, so that no process takes more than twice as long as it needs.
+_PATIENCE_S = 1.0
+_waited_s = 0.0
+
+summed: Callable[[Any], Any] = np.sum
+
+
+def lanes(*bounds: Any) -> tuple[Any]:
+    return (slice(*bounds),)
+
+
+def is_compiling() -> bool:
+    """Whether kernels run on numba and transforms on FFTW, as they do in a server from the start."""
+    return "numba" in sys.modules
+
+
+def start_compiling(waited_s: float = _PATIENCE_S) -> None:
+    """Switch to numba and FFTW, once the times given add up to what that costs."""
+    global _waited_s
+    _waited_s += waited_s
+    if _waited_s >= _PATIENCE_S:
+        importlib.import_module("numba")
+
+
+class Fused:
+    """Decorates a kernel, which may call others. Compiled, it releases the GIL."""
+
+    def __init__(self, function: Callable[..., Any]) -> None:
+        self._function = function
+
+    def __call__(self, *arguments: Any) -> Any:
+        return (self._compiled if is_compiling() else self._function)(*arguments)
+
+    @cached_property
+    def _compiled(self) -> Callable[..., Any]:
+        import numba
+
+        code, names = self._function.__code__, self._function.__globals__
+        called = {name: names[name]._compiled for name in code.co_names if isinstance(names.get(name), Fused)}
+        function = FunctionType(code, names | called | {"lanes": range, "summed": np.float32})
+        return numba.njit(cache=True, nogil=True, fastmath=True, error_model="numpy")(function)

@@ -1,0 +1,110 @@
+"""One small thread pool for kernels that release the GIL.
+
+OpenMP and numba's own pool spin while idle, which would hold up the planner and other scans.
+"""
+
+import os
+import threading
+from collections.abc import Callable, Sequence
+from contextlib import AbstractContextManager
+from functools import cache
+from queue import SimpleQueue
+from typing import Generic, TypeVar
+
+from threadpoolctl import ThreadpoolController
+
+Item = TypeVar("Item")
+Result = TypeVar("Result")
+
+_MOST_THREADS = 8
+# Below this many pixels of work, waking a thread costs more than it saves.
+_PIXELS_WORTH_A_THREAD = 30_000
+
+_local = threading.local()
+
+
+@cache
+def thread_count() -> int:
+    """`KSTEER_THREADS`, or the cores this process may use."""
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    return max(1, int(os.environ.get("KSTEER_THREADS", min(cores, _MOST_THREADS))))
+
+
+class _Task(Generic[Item, Result]):
+    """Run by whichever thread claims it first. `concurrent.futures` costs a tenth of a small iteration."""
+
+    __slots__ = ("_done", "_error", "_function", "_item", "_result", "_unclaimed")
+
+    def __init__(self, function: Callable[[Item], Result], item: Item) -> None:
+        self._function, self._item = function, item
+        self._unclaimed, self._done = threading.Lock(), threading.Lock()
+        self._error: BaseException | None = None
+        self._done.acquire()
+
+    def run_unless_claimed(self) -> None:
+        if self._unclaimed.acquire(blocking=False):
+            was_in_task, _local.in_task = getattr(_local, "in_task", False), True
+            try:
+                self._result = self._function(self._item)
+            except BaseException as error:
+                self._error = error
+            _local.in_task = was_in_task
+            del self._function, self._item
+            self._done.release()
+
+    def wait(self) -> None:
+        self._done.acquire()
+
+    def result(self) -> Result:
+        if self._error:
+            raise self._error
+        return self._result
+
+
+@cache
+def _pool() -> SimpleQueue[_Task]:
+    tasks: SimpleQueue[_Task] = SimpleQueue()
+
+    def work() -> None:
+        while True:
+            tasks.get().run_unless_claimed()
+
+    for _ in range(max(1, thread_count() - 1)):
+        threading.Thread(target=work, name="ksteer-kernel", daemon=True).start()
+    return tasks
+
+
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_pool.cache_clear)
+
+
+@cache
+def _libraries() -> ThreadpoolController:
+    return ThreadpoolController()
+
+
+def one_blas_thread() -> AbstractContextManager[object]:
+    """For iterations, beside which BLAS's idle threads would spin."""
+    return _libraries().limit(limits=1, user_api="blas")
+
+
+def split(count: int, pixels: int) -> list[slice]:
+    """Divide `range(count)` among the threads, unless the `pixels` of work are few or already divided."""
+    is_divisible = pixels >= _PIXELS_WORTH_A_THREAD and not getattr(_local, "in_task", False)
+    parts = max(1, min(count, thread_count())) if is_divisible else 1
+    return [slice(count * part // parts, count * (part + 1) // parts) for part in range(parts)]
+
+
+def run_parallel(function: Callable[[Item], Result], items: Sequence[Item]) -> list[Result]:
+    """Map over `items`, the caller taking the first and any that no thread has started."""
+    if len(items) == 1:
+        return [function(items[0])]
+    tasks = [_Task(function, item) for item in items]
+    for task in tasks[1:]:
+        _pool().put(task)
+    for task in tasks:
+        task.run_unless_claimed()
+    # All must end before a failure is raised, since they share buffers that the caller may reuse.
+    for task in tasks:
+        task.wait()
+    return [task.result() for task in tasks]

@@ -1,0 +1,70 @@
+"""The centred, orthonormal Fourier transform from an image to the acquired lines of a grid."""
+
+from functools import cached_property
+
+import numpy as np
+
+from ksteer_gadgets.algorithms.fourier import root_sum_of_squares, to_image, to_kspace
+from ksteer_gadgets.algorithms.operators.convolution import Convolution
+
+_SMOOTHING = np.full(15, 1 / 15)
+
+
+class Cartesian:
+    """Samples are (..., readout, sample): the lines that hold any of `mask`, zero-filled within."""
+
+    def __init__(self, mask: np.ndarray) -> None:
+        self.mask, self.shape = mask, mask.shape
+        self._rows = mask.reshape(-1, mask.shape[-1])
+        self.lines = np.flatnonzero(self._rows.any(axis=1))
+        self.weights = self._rows[self.lines]
+        self.has_whole_lines = bool(self.weights.all())
+        self._phase_axes = range(-mask.ndim, -1)
+
+    def forward(self, images: np.ndarray) -> np.ndarray:
+        return to_kspace(self._lines_of(to_kspace(images, self._phase_axes)), (-1,)) * self.weights
+
+    def adjoint(self, samples: np.ndarray) -> np.ndarray:
+        return to_image(self.filled(to_image(samples * self.weights, (-1,))), self._phase_axes)
+
+    def normal(self, images: np.ndarray) -> np.ndarray:
+        return self.convolution.apply(images)
+
+    def acquired(self, kspace: np.ndarray) -> np.ndarray:
+        """The samples of centred k-space (..., *shape)."""
+        lines = self._lines_of(kspace)
+        return lines if self.has_whole_lines else np.where(self.weights, lines, 0)
+
+    def filled(self, samples: np.ndarray) -> np.ndarray:
+        """Zero-filled k-space (..., *shape)."""
+        kspace = np.zeros((*samples.shape[:-2], *self._rows.shape), np.complex64)
+        kspace[..., self.lines, :] = samples
+        return kspace.reshape(*samples.shape[:-2], *self.shape)
+
+    def restored(self, coil_images: np.ndarray, zero_filled: np.ndarray, noise_std: float) -> np.ndarray:
+        """Coil images plus the part of the data, given as `zero_filled`, that they leave unexplained.
+
+        All of that is added where it stands above the noise. Elsewhere a share is, which grows with
+        the sampled fraction, so that a nearly complete scan looks like a complete one.
+        """
+        axes = [axis - self.mask.ndim for axis, size in enumerate(self._pattern.shape) if size > 1] or [-1]
+        sampled = np.broadcast_to(self._pattern, self.shape)
+        spectra = np.fft.fftn(zero_filled - coil_images, axes=axes, norm="ortho")
+        power = np.square(root_sum_of_squares(spectra)[sampled], dtype=float) / len(spectra)
+        smoothed = np.convolve(power, _SMOOTHING)[len(_SMOOTHING) // 2 :][: power.size]
+        shares = np.zeros(self.shape, np.complex64)
+        shares[sampled] = np.maximum(self.mask.mean() ** 0.5, 1 - noise_std**2 / (smoothed + 1e-100))
+        return coil_images + np.fft.ifftn(spectra * shares, axes=axes, norm="ortho")
+
+    @cached_property
+    def convolution(self) -> Convolution:
+        return Convolution(self._pattern, self.shape)
+
+    @cached_property
+    def _pattern(self) -> np.ndarray:
+        """The uncentred mask, with one entry along each axis on which it is constant."""
+        varies = (np.diff(self.mask, axis=axis).any() for axis in range(self.mask.ndim))
+        return np.fft.ifftshift(self.mask[tuple(slice(None if kept else 1) for kept in varies)])
+
+    def _lines_of(self, kspace: np.ndarray) -> np.ndarray:
+        return kspace.reshape(*kspace.shape[: -self.mask.ndim], *self._rows.shape).take(self.lines, axis=-2)

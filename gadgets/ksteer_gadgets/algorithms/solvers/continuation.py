@@ -1,0 +1,39 @@
+"""Descent with a falling threshold: a high one removes aliasing, a low one then lets detail back in."""
+
+import math
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from ksteer_gadgets.algorithms.priors import Prior
+from ksteer_gadgets.algorithms.solvers.descent import Descent
+
+# Aliasing is about this many times a step's relative change, and only a threshold above it removes it.
+_THRESHOLD_PER_CHANGE = 2.0
+
+
+class Pace(NamedTuple):
+    decay: float
+    """Of the threshold, in each step."""
+    tolerance: float
+    """Stop at the last threshold when the image's relative change is below this,"""
+    unseen_share: float = 0.0
+    """or when its pixels change by less than this share of the threshold."""
+    slowest_decay: float = 0.0
+    """While an image of brightness 1 still moves, the threshold may fall as slowly as this."""
+
+
+def settle(descent: Descent, prior: Prior, first: float, last: float, pace: Pace) -> Iterator[np.ndarray]:
+    """Successive images as the threshold falls from `first` to `last`, until they have converged."""
+    threshold = max(first, last)
+    while True:
+        change = descent.advance(prior, threshold)
+        yield descent.estimate
+        # The second bound ends the descent towards a last threshold of zero.
+        if threshold <= max(last, 1e-3 * first) and descent.count > 2:
+            pixel_change = change * np.linalg.norm(descent.estimate) / math.sqrt(descent.estimate.size)
+            if change < pace.tolerance or pixel_change < pace.unseen_share * threshold:
+                return
+        waiting = min(_THRESHOLD_PER_CHANGE * change, pace.slowest_decay * threshold)
+        threshold = max(last, pace.decay * threshold, waiting)

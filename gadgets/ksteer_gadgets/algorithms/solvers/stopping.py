@@ -1,0 +1,40 @@
+"""Running a stepwise solver up to a count or a deadline."""
+
+import time
+from collections.abc import Iterable
+from dataclasses import dataclass
+
+import numpy as np
+
+from ksteer_gadgets.algorithms.compute.fused import start_compiling
+from ksteer_gadgets.algorithms.compute.threads import one_blas_thread
+
+
+@dataclass(frozen=True)
+class Outcome:
+    image: np.ndarray
+    iterations: int = 0
+    cut_short: bool = False
+    """Whether the deadline ended the iteration."""
+
+
+def run_steps(
+    steps: Iterable[np.ndarray],
+    start: np.ndarray,
+    limit: int,
+    deadline_s: float | None = None,
+    fewest: int = 1,
+) -> Outcome:
+    """The last of at most `limit` steps. `deadline_s`, a value of `time.monotonic()`, leaves the `fewest`."""
+    outcome, before_s = Outcome(start), time.monotonic()
+    with one_blas_thread():
+        for count, image in enumerate(steps, 1):
+            now_s = time.monotonic()
+            outcome = Outcome(
+                image, count, deadline_s is not None and fewest <= count < limit and now_s > deadline_s
+            )
+            if outcome.cut_short or count >= limit:
+                break
+            start_compiling(now_s - before_s)
+            before_s = now_s
+    return outcome
