@@ -102,6 +102,9 @@ _BUILT_IN = {
     "pocs": reconstruction_chain(
         "Projections onto convex sets, for undersampled Cartesian data.", _COMPRESS, _POCS
     ),
+    "sense": reconstruction_chain(
+        "Unregularised SENSE, for any trajectory.", _COMPRESS, *_own("recon.sense:Sense")
+    ),
     "wiener": reconstruction_chain("Linear extrapolation of the missing lines.", _WIENER),
     "focuss": reconstruction_chain("PR-FOCUSS, for undersampled radial and spiral data.", _COMPRESS, _FOCUSS),
     "keyhole": reconstruction_chain("Fills missing lines from the fully sampled first repetition.", _KEYHOLE),

@@ -29,7 +29,7 @@ class CorrectGradientDelay(Gadget):
 
     def process(self, frame: NonCartesianFrame) -> Iterator[NonCartesianFrame]:
         delay = self._delay_for(frame) if self.correct_gradient_delay else None
-        if delay is None or find_spokes(frame.trajectory) is None:
+        if delay is None or find_spokes(frame.trajectory[..., :2]) is None:
             yield frame
             return
         samples, trajectory = delay.correct(frame.samples, frame.trajectory)

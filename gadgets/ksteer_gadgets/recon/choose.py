@@ -4,7 +4,11 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from ksteer_gadgets.algorithms.calibration.coverage import is_fully_sampled, nyquist_coverage
+from ksteer_gadgets.algorithms.calibration.coverage import (
+    is_fully_sampled,
+    lacks_partitions,
+    nyquist_coverage,
+)
 from ksteer_gadgets.algorithms.fourier import resize_centred
 from ksteer_gadgets.frames import CartesianFrame, Frame, NonCartesianFrame, SeriesKey
 from ksteer_gadgets.gadget import Gadget
@@ -16,6 +20,8 @@ _CALIBRATION_SHAPE = (32, 32)
 def choose_method(frame: Frame) -> tuple[str, str]:
     """The method for a frame, and the reason."""
     if isinstance(frame, NonCartesianFrame):
+        if lacks_partitions(frame.trajectory, frame.shape):
+            return "focuss", "the stack lacks some partitions"
         if nyquist_coverage(frame.trajectory, frame.shape) >= _ENOUGH_COVERAGE:
             return "direct", "the trajectory covers k-space"
         return "focuss", "the trajectory undersamples k-space"

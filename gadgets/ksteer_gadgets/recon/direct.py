@@ -21,7 +21,7 @@ class Direct(CoilCombining):
             coil_images = to_image(frame.kspace)
         else:
             coil_images = grid(frame.samples, frame.trajectory, frame.shape)
-        if info.plane_count == 1:
+        if info.plane_count == 1 and coil_images.ndim == 3:
             # Interpolating before the coils are combined is exact; afterwards it is only close.
             fits = fit_grid(info, (1, *coil_images.shape[1:]), self.scan)
             interpolated_bytes = (

@@ -1,5 +1,6 @@
 """Gathering frames into sliding windows, for methods that reconstruct a series together."""
 
+import math
 from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
 
@@ -47,8 +48,8 @@ class SlidingWindows:
             yield from self._close([key])
         window = self._open.setdefault(key, Window())
         window.frames.append(frame)
-        height, width = _layout(frame)[1]
-        length = self._length or min(max(_MOST_PIXELS // (height * width), _FEWEST_FRAMES), _MOST_FRAMES)
+        pixels = math.prod(_layout(frame)[1])
+        length = self._length or min(max(_MOST_PIXELS // pixels, _FEWEST_FRAMES), _MOST_FRAMES)
         if len(window.frames) >= length:
             margin = min(max(1, length // 8), (length - 1) // 2)
             dropped = length - 2 * margin

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from ksteer_gadgets.algorithms.calibration.spokes import is_stack
 from ksteer_gadgets.algorithms.compute.arrays import radii
 from ksteer_gadgets.algorithms.fourier import resize_centred
 
@@ -35,6 +36,15 @@ def nyquist_coverage(trajectory: np.ndarray, shape: tuple[int, ...]) -> float:
     visited = np.zeros(shape, bool)
     visited[tuple((np.rint(k * sizes).astype(int) + sizes // 2) % sizes)] = True
     return float(visited[radii(shape) <= min(np.linalg.norm(k, axis=0).max(), 0.5)].mean())
+
+
+def lacks_partitions(trajectory: np.ndarray, shape: tuple[int, ...]) -> bool:
+    """Whether this is a stack with gaps along kz, or one that is lopsided."""
+    if not is_stack(trajectory):
+        return False
+    # Partitions may lie on half cells, which must all round the same way.
+    cells = np.floor(trajectory[:, 0, 2] * shape[0] + 0.25) + shape[0] // 2
+    return not is_centred_block(np.isin(np.arange(shape[0]), cells))
 
 
 def calibration_shape(mask: np.ndarray) -> tuple[int, ...]:

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ksteer_gadgets.algorithms.calibration.spokes import find_spokes
+from ksteer_gadgets.algorithms.calibration.spokes import find_spokes, is_stack
 
 _LARGEST_DELAY_SAMPLES = 4
 _SMALLEST_DELAY_SAMPLES = 0.02
@@ -35,8 +35,10 @@ class GradientDelay:
 
     def correct(self, samples: np.ndarray, trajectory: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The samples without the phase error, and the trajectory that was really played."""
-        steps = _steps(trajectory)
-        shifts = steps @ np.array([[self.x, self.cross], [self.cross, self.y]])
+        steps = _steps(trajectory[..., :2])
+        shifts = (
+            steps @ np.array([[self.x, self.cross, 0], [self.cross, self.y, 0]])[:, : trajectory.shape[-1]]
+        )
         if self.phase_x_rad or self.phase_y_rad:
             phases_rad = _unit(steps) @ (self.phase_x_rad, self.phase_y_rad)
             samples = samples * np.exp(-1j * phases_rad).astype(np.complex64)[:, None]
@@ -45,6 +47,11 @@ class GradientDelay:
 
 def estimate_gradient_delay(samples: np.ndarray, trajectory: np.ndarray) -> GradientDelay | None:
     """None unless the trajectory is radial and the samples (coil, spoke, sample) clearly show a delay."""
+    if is_stack(trajectory):
+        # Spokes cross only within a partition, and the central one has the most signal.
+        kz = trajectory[:, 0, 2]
+        central = np.abs(kz - kz[np.abs(kz).argmin()]) < 1e-4
+        samples, trajectory = samples[:, central], trajectory[central, :, :2]
     spokes = find_spokes(trajectory) if trajectory.shape[-1] == 2 else None
     if spokes is None or not spokes.evenly_spaced or not samples.any():
         return None

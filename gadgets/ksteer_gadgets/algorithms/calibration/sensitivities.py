@@ -21,7 +21,7 @@ def choose_estimator(first: Measurement) -> MapEstimator:
     if len(first.samples) == 1:
         return lambda frame: np.ones((1, 1, *frame.shape), np.complex64)
     if isinstance(first.fourier, Cartesian):
-        return _espirit
+        return lambda frame: calibration_of(frame).maps(frame.shape, with_phase=False)
     if not has_central_gaps(first.fourier):
         return Walsh()
     # This costs several frames' time, so the series keeps the result.
@@ -29,8 +29,8 @@ def choose_estimator(first: Measurement) -> MapEstimator:
     return lambda _: maps
 
 
-def _espirit(frame: Measurement) -> np.ndarray:
+def calibration_of(frame: Measurement) -> Calibration:
+    """A Cartesian frame's reference lines or its own centre, for ESPIRiT."""
     lines = frame.calibration
     separate = None if lines is None else Calibration(lines, np.abs(lines).max(axis=0) > 0)
-    chosen = best_calibration(separate, Calibration(frame.kspace, frame.grid.mask))
-    return chosen.maps(frame.shape, with_phase=False)
+    return best_calibration(separate, Calibration(frame.kspace, frame.grid.mask))

@@ -1,0 +1,77 @@
+"""Unregularised SENSE (Pruessmann et al., 2001): minimises |√W (F S x - y)|² by conjugate gradients."""
+
+import warnings
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+
+from ksteer_gadgets.algorithms.calibration.centre import AMPLE_LINES, sampling_doubt
+from ksteer_gadgets.algorithms.calibration.field_of_view import needed_shape, on_larger_grid
+from ksteer_gadgets.algorithms.calibration.measurement import Measurement
+from ksteer_gadgets.algorithms.calibration.sensitivities import calibration_of, choose_estimator
+from ksteer_gadgets.algorithms.fourier import resize_centred
+from ksteer_gadgets.algorithms.operators.cartesian import Cartesian
+from ksteer_gadgets.algorithms.operators.coils import Coils
+from ksteer_gadgets.algorithms.operators.sense import Sense
+from ksteer_gadgets.algorithms.solvers.conjugate_gradients import conjugate_gradients
+from ksteer_gadgets.algorithms.solvers.stopping import Outcome, run_steps
+from ksteer_gadgets.errors import KsteerError
+
+# Estimated maps are no more exact than this, and further steps would only fit their error.
+_TOLERANCE = 3e-4
+_MOST_ITERATIONS = 50
+
+
+def sense(
+    samples: np.ndarray,
+    sampling: np.ndarray,
+    shape: tuple[int, ...] | None = None,
+    *,
+    calibration: np.ndarray | None = None,
+    sensitivities: np.ndarray | None = None,
+    iterations: int | None = None,
+) -> np.ndarray:
+    """The least-squares image, from k-space and a mask as for `pocs`, or with `shape`, as for `focuss`.
+
+    Args:
+        calibration: Separately acquired reference lines, zero-filled like the k-space.
+        sensitivities: S, as ([set,] coil, *spatial); estimated from the data if not given.
+        iterations: An exact count, in place of stopping on convergence.
+    """
+    if shape is None:
+        frame = Measurement.on_grid(samples, sampling, calibration)
+    elif calibration is None:
+        frame = Measurement.along(samples, sampling, shape)
+    else:
+        raise KsteerError("reference lines go with Cartesian k-space; with a trajectory, give sensitivities")
+    return solve_sense(
+        frame.knowing(None, sensitivities), partial(warnings.warn, stacklevel=3), iterations
+    ).image
+
+
+def solve_sense(
+    frame: Measurement,
+    warn: Callable[[str], None],
+    iterations: int | None = None,
+    deadline_s: float | None = None,
+) -> Outcome:
+    scale = frame.intensity() or 1.0
+    scaled = frame.scaled(1 / scale)
+    if isinstance(frame.fourier, Cartesian):
+        line_count = calibration_of(frame).line_count if frame.sensitivities is None else AMPLE_LINES
+        if doubt := sampling_doubt(frame.fourier.mask, len(frame.samples), line_count):
+            warn(doubt)
+    else:
+        scaled = scaled.mixed(scaled.compression())
+        scaled = on_larger_grid(scaled, needed_shape(scaled))
+    coils = Coils(choose_estimator(scaled)(scaled))
+    target = coils.adjoint(scaled.coil_images)
+    steps = conjugate_gradients(
+        Sense(scaled.fourier, coils).normal, target, 1e-6 if iterations else _TOLERANCE
+    )
+    outcome = run_steps(steps, target, iterations or _MOST_ITERATIONS, deadline_s)
+    return replace(
+        outcome, image=frame.unshaded(resize_centred(coils.merged(outcome.image), frame.shape) * scale)
+    )
