@@ -4,8 +4,8 @@ from collections import Counter
 from collections.abc import Iterator
 from dataclasses import replace
 
-from ksteer_gadgets.algorithms.gradient_delay import GradientDelay, estimate_gradient_delay
-from ksteer_gadgets.algorithms.spokes import find_spokes
+from ksteer_gadgets.algorithms.calibration.gradient_delay import GradientDelay, estimate_gradient_delay
+from ksteer_gadgets.algorithms.calibration.spokes import find_spokes
 from ksteer_gadgets.frames import NonCartesianFrame, SeriesKey
 from ksteer_gadgets.gadget import Gadget
 from ksteer_gadgets.settings import setting
@@ -29,7 +29,7 @@ class CorrectGradientDelay(Gadget):
 
     def process(self, frame: NonCartesianFrame) -> Iterator[NonCartesianFrame]:
         delay = self._delay_for(frame) if self.correct_gradient_delay else None
-        if delay is None or find_spokes(frame.trajectory) is None:
+        if delay is None or find_spokes(frame.trajectory[..., :2]) is None:
             yield frame
             return
         samples, trajectory = delay.correct(frame.samples, frame.trajectory)
