@@ -63,8 +63,9 @@ _PREPARE = _own(
     "prepare.gradient_delay:CorrectGradientDelay",
 )
 _OUTPUT = _own("output.fit:FitImages", "output.images:MakeImages")
-_CHOOSE, _COMPRESS, _LINES, _ANGLES = _own(
+_CHOOSE, _MERGE, _COMPRESS, _LINES, _ANGLES = _own(
     "recon.choose:ChooseMethod",
+    "prepare.interleaved:MergeInterleaved",
     "prepare.compress:CompressCoils",
     "planning.line_planner:PlanLines",
     "planning.angle_planner:PlanAngles",
@@ -97,16 +98,24 @@ _BUILT_IN = {
         "Picks direct, pocs or focuss from the data, and says which.",
         _CHOOSE,
         _DIRECT,
+        _MERGE,
         _COMPRESS,
         _POCS,
         _FOCUSS,
     ),
     "direct": reconstruction_chain("FFT or gridding, then root sum of squares.", _DIRECT),
     "pocs": reconstruction_chain(
-        "Projections onto convex sets, for undersampled Cartesian data.", _COMPRESS, _POCS
+        "Projections onto convex sets, for undersampled Cartesian data.", _MERGE, _COMPRESS, _POCS
     ),
     "sense": reconstruction_chain(
-        "Unregularised SENSE, for any trajectory.", _COMPRESS, *_own("recon.sense:Sense")
+        "Unregularised SENSE, for any trajectory.", _MERGE, _COMPRESS, *_own("recon.sense:Sense")
+    ),
+    "grappa": reconstruction_chain(
+        "GRAPPA: linear and fast, for regular undersampling.",
+        _MERGE,
+        _COMPRESS,
+        *_own("recon.grappa:Grappa"),
+        coils=24,
     ),
     "wiener": reconstruction_chain("Linear extrapolation of the missing lines.", _WIENER),
     "focuss": reconstruction_chain("PR-FOCUSS, for undersampled radial and spiral data.", _COMPRESS, _FOCUSS),

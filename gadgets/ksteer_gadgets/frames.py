@@ -1,4 +1,4 @@
-"""What travels between preparation, reconstruction and output: whole 2D frames."""
+"""What travels between preparation, reconstruction and output: whole frames."""
 
 from dataclasses import dataclass, field
 from typing import NamedTuple
@@ -70,18 +70,24 @@ class CartesianFrame:
     line_order: np.ndarray | None = None
     """Rows in the order of their first arrival; None for a plane of a volume."""
 
+    @property
+    def place(self) -> tuple[int, ...]:
+        """Frames of one place share their coil sensitivities, whatever their contrast."""
+        series = self.info.series
+        return (series.space, series.slice, series.plane, *self.kspace.shape)
+
 
 @dataclass(kw_only=True)
 class NonCartesianFrame:
-    """Samples along any 2D trajectory."""
+    """Samples along any 2D or 3D trajectory."""
 
     info: FrameInfo
     samples: np.ndarray
     """complex64 (coil, readout, sample)."""
     trajectory: np.ndarray
-    """float32 (readout, sample, 2): (kx, ky) in cycles per pixel."""
-    shape: tuple[int, int]
-    """The image matrix (y, x)."""
+    """float32 (readout, sample, 2 or 3): (kx, ky[, kz]) in cycles per pixel."""
+    shape: tuple[int, ...]
+    """The image matrix ([z,] y, x)."""
 
 
 Frame = CartesianFrame | NonCartesianFrame
@@ -93,7 +99,7 @@ class FrameImage:
 
     info: FrameInfo
     pixels: np.ndarray
-    """(y, x), complex64 where the method has a phase."""
+    """([z,] y, x), complex64 where the method has a phase."""
     method: str
     signed: bool = False
     """Real values whose sign matters, such as a difference: never reduced to a magnitude."""

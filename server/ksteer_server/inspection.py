@@ -90,7 +90,7 @@ def inspect_file(file: MessageFile, seq: Path | None, settings: dict[str, str]) 
         if frame.info.plane_count == 1:
             fit_grid(
                 frame.info,
-                (1, *(frame.mask.shape if isinstance(frame, CartesianFrame) else frame.shape)),
+                (1, *(frame.mask.shape if isinstance(frame, CartesianFrame) else frame.shape))[-3:],
                 scan,
             )
     found.facts["Method"] = (
@@ -139,7 +139,7 @@ def _sampling(frame: Frame) -> str:
             f"{frame.mask.any(axis=1).sum()} of {len(frame.mask)} lines, {frame.mask.mean():.0%} of k-space"
         )
     readouts, samples, _ = frame.trajectory.shape
-    return f"{readouts} readouts of {samples} samples for {frame.shape[1]} x {frame.shape[0]} pixels"
+    return f"{readouts} readouts of {samples} samples for {' x '.join(map(str, frame.shape[::-1]))} pixels"
 
 
 def plot_sampling(found: Inspection, path: Path) -> None:
@@ -153,7 +153,7 @@ def plot_sampling(found: Inspection, path: Path) -> None:
             frame.mask, cmap="gray", vmin=0, vmax=1, extent=(-0.5, 0.5, 0.5, -0.5), interpolation="nearest"
         )
     elif frame:
-        pattern.plot(*frame.trajectory.reshape(-1, 2).T, ",")
+        pattern.plot(*frame.trajectory[..., :2].reshape(-1, 2).T, ",")
         pattern.set(xlim=(-0.52, 0.52), ylim=(0.52, -0.52), aspect=1)
     pattern.set(title="First frame", xlabel="kx (cycles per pixel)", ylabel="ky (cycles per pixel)")
     order.plot(found.steps, ".", markersize=2)

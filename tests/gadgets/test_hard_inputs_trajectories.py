@@ -55,11 +55,6 @@ def test_a_third_column_of_weights_or_zeros(weight):
     assert reconstruct(radial_header(), along(FULL, stored=stored)).error() < 0.02
 
 
-def test_a_true_3d_trajectory_is_refused_by_name():
-    with pytest.raises(KsteerError, match="3D trajectories"):
-        reconstruct(radial_header(), along(FULL, stored=np.dstack([FULL, FULL[..., 0]])))
-
-
 @pytest.mark.parametrize(
     ("kind", "step_rad"),
     [
@@ -147,8 +142,6 @@ def test_a_stack_of_stars():
     ]
     made = header(trajectory="radial", encoded=space(32, 32, 8), recon=space(32, 32, 8))
     assert reconstruct(made, readouts).error(truth) < 0.03
-    with pytest.raises(KsteerError, match="partitions are undersampled"):
-        reconstruct(made, readouts[:51] + readouts[102:])
 
 
 @pytest.mark.parametrize(

@@ -5,7 +5,7 @@ from xml.etree.ElementTree import Element, SubElement, indent, tostring
 
 from ksteer_gadgets.chains import chain_names, find_chain
 
-_CARTESIAN_ONLY = ("pocs", "wiener", "keyhole", "lfgp", "fmri")
+_CARTESIAN_ONLY = ("pocs", "grappa", "wiener", "keyhole", "lfgp", "fmri")
 _GADGETRON_FFT = (
     "RemoveROOversamplingGadget",
     "AcquisitionAccumulateTriggerGadget",

@@ -70,6 +70,21 @@ def _is_echo_train(readouts: list[Readout], encoding: Encoding) -> bool:
     return bool(np.ptp(rows - lines) < 0.1)
 
 
+def carries_kz(readouts: list[Readout], encoding: Encoding) -> bool:
+    """Whether a third trajectory column places the readouts, and is neither weights nor a stack's own kz."""
+    if any(readout.trajectory.shape[1] < 3 for readout in readouts):
+        return False
+    some = [readout.trajectory[:, :3] for readout in readouts[:: len(readouts) // 256 + 1]]
+    points = np.concatenate(some)
+    extent = np.abs(points[:, :2]).max()
+    if not np.ptp(points[:, 2]) > 1e-3 * extent:
+        return False
+    is_signed = bool(points[:, 2].min() < -1e-3 * extent)
+    if len({position(readout)[1] for readout in readouts}) > 1:
+        return is_signed and max(np.ptp(path[:, 2]) for path in some) > 1e-3 * extent
+    return is_signed or encoding.encoded.matrix[0] > 2
+
+
 def declared_user_counters(scan: Scan) -> list[int]:
     """The user counters that the header says tell images apart."""
     header = scan.header

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ksteer_gadgets.algorithms.epi import is_split
+from ksteer_gadgets.algorithms.calibration.epi import is_split
 from ksteer_gadgets.gadget import Scan, Tell, ignore
 from ksteer_gadgets.layout.counters import position
 from ksteer_gadgets.layout.placeholder import is_counted, is_placeholder

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ksteer_gadgets.algorithms.epi import Trapezoid
+from ksteer_gadgets.algorithms.calibration.epi import Trapezoid
 from ksteer_gadgets.errors import KsteerError
 from ksteer_gadgets.gadget import Scan
 from ksteer_gadgets.layout.echo import echo_sample

@@ -38,19 +38,31 @@ def image_grid(encoding: Encoding) -> tuple[tuple[int, int], tuple[float, float]
     return (max(ny, 1), max(nx, 1)), (fov_mm[0], fov_mm[1])
 
 
+def volume_grid(encoding: Encoding) -> tuple[int, float]:
+    """The planes and depth in mm that a 3D trajectory encodes. Headers that give none get a cube."""
+    (_, columns), (_, width_mm) = image_grid(encoding)
+    for (planes, _, _), (depth_mm, _, _) in (encoding.encoded, encoding.recon):
+        if planes > 2:
+            return planes, depth_mm or planes * width_mm / columns
+    return columns, width_mm
+
+
 def _readings(encoding: Encoding) -> list[tuple[str, np.ndarray]]:
-    """For each unit, the factors for (kx, ky) that give cycles per pixel. Likelier units come first."""
-    shape, fov_mm = (np.array(pair[::-1], float) for pair in image_grid(encoding))
+    """For each unit, the factors for (kx, ky, kz) that give cycles per pixel. Likelier units come first."""
+    shape, fov_mm = (
+        np.array([*pair[::-1], z], float)
+        for pair, z in zip(image_grid(encoding), volume_grid(encoding), strict=True)
+    )
     pixel_m = fov_mm / shape / 1000
-    oversampled = np.maximum(encoding.encoded.matrix[:0:-1], shape)
+    oversampled = np.maximum(encoding.encoded.matrix[::-1], shape)
     return [
-        ("cycles_per_pixel", np.ones(2)),
-        ("radians_per_pixel", np.full(2, 1 / math.tau)),
+        ("cycles_per_pixel", np.ones(3)),
+        ("radians_per_pixel", np.full(3, 1 / math.tau)),
         ("cycles_per_fov", 1 / shape),
         ("cycles_per_fov", shape[0] / oversampled[0] / shape),
         ("per_metre", pixel_m),
         ("radians_per_metre", pixel_m / math.tau),
-        ("normalised", np.full(2, _EDGE)),
+        ("normalised", np.full(3, _EDGE)),
     ]
 
 
@@ -61,11 +73,11 @@ def choose_units(
 
     Without a declared unit, the one that brings the trajectory closest to the edge of k-space wins.
     """
-    peaks = np.abs(trajectory.reshape(-1, trajectory.shape[-1])[:, :2]).max(axis=0)
+    peaks = np.abs(trajectory.reshape(-1, trajectory.shape[-1])).max(axis=0)
     if not np.isfinite(peaks).all() or not peaks.any():
         raise KsteerError("the trajectory is all zero or holds NaN")
     options = [
-        (name, factors, float((peaks * factors[: len(peaks)]).max()) / _EDGE)
+        (name, factors[: max(len(peaks), 2)], float((peaks * factors[: len(peaks)]).max()) / _EDGE)
         for name, factors in _readings(encoding)
         if declared in (None, name)
     ]

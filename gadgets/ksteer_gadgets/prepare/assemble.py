@@ -10,6 +10,7 @@ from ksteer_gadgets.frames import FrameInfo, SeriesKey
 from ksteer_gadgets.gadget import Gadget
 from ksteer_gadgets.layout import roles
 from ksteer_gadgets.layout.counters import (
+    carries_kz,
     declared_user_counters,
     encoding_of,
     is_cartesian,
@@ -160,7 +161,8 @@ class AssembleFrames(Gadget):
     def _close_flagged(self, key: FrameKey, set_flags: int, average: int) -> list[RawFrame]:
         frame = self._open[key]
         # Some senders flag the end of every average, or of every partition of a volume.
-        frame.flags_partitions |= len(frame.partitions) == 1 < len(frame.expected.partitions)
+        if len(frame.partitions) == 1 < len(frame.expected.partitions):
+            frame.flags_partitions = frame.flags_partitions or not carries_kz(frame.readouts, frame.encoding)
         if frame.flags_partitions or average < frame.expected.averages[-1] or frame.awaits_repeats:
             return []
         if frame.is_too_early_to_end():

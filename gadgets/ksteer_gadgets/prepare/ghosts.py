@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from ksteer_gadgets.algorithms.epi import fitted_ghost_phase, ghost_phase
+from ksteer_gadgets.algorithms.calibration.epi import fitted_ghost_phase, ghost_phase
 from ksteer_gadgets.algorithms.fourier import to_image, to_kspace
 from ksteer_gadgets.frames import SeriesKey
 from ksteer_gadgets.gadget import Gadget

@@ -8,7 +8,7 @@ import numpy as np
 from ksteer_gadgets.errors import KsteerError
 from ksteer_gadgets.gadget import Gadget
 from ksteer_gadgets.layout import placeholder
-from ksteer_gadgets.layout.counters import encoding_of, position
+from ksteer_gadgets.layout.counters import carries_kz, encoding_of, position
 from ksteer_gadgets.layout.echo import is_blank
 from ksteer_gadgets.layout.orientation import AXIS_CHOICES, alternating_axes, mirrored_axes
 from ksteer_gadgets.layout.steps import NOUNS, Axis, counters_of, reference_axis, step_axis
@@ -26,6 +26,7 @@ class _Layout:
     axes: Axes
     flip: str
     alternating: str
+    has_kz: bool
 
 
 class LayOutFrames(Gadget):
@@ -81,6 +82,7 @@ class LayOutFrames(Gadget):
             self._layouts[key] = self._lay_out(frame)
         layout = self._layouts[key]
         frame.encoding, frame.axes, info.flip = layout.encoding, layout.axes, layout.flip
+        frame.has_kz = layout.has_kz
         frame.shift_to_position, recon = self.shift_to_position, layout.encoding.recon
         info.recon = (
             recon._replace(matrix=(recon.matrix[0], *frame.recon_matrix)) if frame.recon_matrix else recon
@@ -97,7 +99,7 @@ class LayOutFrames(Gadget):
     @staticmethod
     def _fits(frame: RawFrame, layout: _Layout) -> bool:
         partitions, lines = layout.axes
-        return partitions.holds(counters_of(frame.imaging, 2)) and (
+        return (layout.has_kz or partitions.holds(counters_of(frame.imaging, 2))) and (
             not frame.is_cartesian or lines.holds(counters_of(frame.imaging, 1))
         )
 
@@ -126,15 +128,18 @@ class LayOutFrames(Gadget):
                 f"by {source}",
                 f"the readouts are not lines, and are labelled {declared.trajectory}",
             )
-        partitions = self._axis(readouts, encoding, 2, self.centre_partition)
+        if not frame.is_cartesian and carries_kz(readouts, declared):
+            scan.conclude("Partitions", "one 3D trajectory", "its third column is kz")
+            partitions = None
+        else:
+            partitions = self._axis(readouts, encoding, 2, self.centre_partition)
         if alternating is None:
-            alternating = alternating_axes(readouts, frame.is_cartesian, scan)
+            alternating = alternating_axes(readouts, frame.is_cartesian, scan) if partitions else "none"
+        axes = (partitions or Axis(1, 0), lines)
         if self.flip:
             scan.conclude("Orientation", f"flip={self.flip}", "it is set")
-        flip = self.flip or mirrored_axes(
-            frame.imaging, declared, frame.is_cartesian, partitions.size > 1, scan
-        )
-        return _Layout(encoding, (partitions, lines), flip, alternating)
+        flip = self.flip or mirrored_axes(frame.imaging, declared, frame.is_cartesian, axes[0].size > 1, scan)
+        return _Layout(encoding, axes, flip, alternating, has_kz=partitions is None)
 
     def _axis(self, readouts: list[Readout], encoding: Encoding, step: int, given: int | None) -> Axis:
         counters = counters_of(readouts, step)

@@ -37,6 +37,8 @@ class RawFrame:
     """This and the rest are set by `LayOutFrames`."""
     reference_axes: Axes | None = None
     """Of reference lines that were acquired apart from the image; None if they are embedded in it."""
+    has_kz: bool = False
+    """The trajectory's third column places the readouts along z, and not their partition counters."""
     shift_to_position: bool | None = None
 
 

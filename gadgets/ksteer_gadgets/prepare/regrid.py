@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ksteer_gadgets.algorithms.epi import demodulation_lag, regridding_matrix, spread
+from ksteer_gadgets.algorithms.calibration.epi import demodulation_lag, regridding_matrix, spread
 from ksteer_gadgets.gadget import Scan
 from ksteer_gadgets.layout.orientation import GRADIENTS, PLACED_BY, offset_mm
 from ksteer_gadgets.layout.samples import kept_samples

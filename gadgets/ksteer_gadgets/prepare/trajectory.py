@@ -1,5 +1,6 @@
 """Turns non-Cartesian readouts into frames with a trajectory in cycles per pixel."""
 
+import math
 from collections.abc import Iterator
 from typing import Any
 
@@ -14,7 +15,7 @@ from ksteer_gadgets.layout.repeats import path_numbers
 from ksteer_gadgets.layout.samples import kept_samples
 from ksteer_gadgets.layout.spokes import SpokeAngles
 from ksteer_gadgets.layout.steps import counters_of
-from ksteer_gadgets.layout.units import UNITS, choose_units, image_grid
+from ksteer_gadgets.layout.units import UNITS, choose_units, image_grid, volume_grid
 from ksteer_gadgets.mrd import flags
 from ksteer_gadgets.mrd.header import Encoding
 from ksteer_gadgets.mrd.messages import Readout
@@ -22,6 +23,8 @@ from ksteer_gadgets.prepare.parts import RawFrame, plane_info, stack_samples
 from ksteer_gadgets.settings import setting
 
 _WORKING_BYTES_PER_PIXEL = 32
+_WORKING_BYTES_PER_VOXEL = 8
+"""A volume is gridded a coil at a time, so only the coil images count."""
 
 
 class StackTrajectories(Gadget):
@@ -44,47 +47,80 @@ class StackTrajectories(Gadget):
         return isinstance(message, RawFrame) and not message.is_cartesian
 
     def process(self, frame: RawFrame) -> Iterator[NonCartesianFrame]:
-        info, readouts = frame.info, frame.imaging
-        encoding = frame.encoding
+        info, readouts, encoding = frame.info, frame.imaging, frame.encoding
         shape, fov_mm = image_grid(encoding)
-        self.scan.limits.check("max_matrix", max(shape), "the image matrix")
-        working_bytes = len(readouts[0].data) * shape[0] * shape[1] * _WORKING_BYTES_PER_PIXEL
-        self.scan.limits.check("max_frame_mb", working_bytes, "a frame's gridded k-space")
+        if frame.has_kz:
+            planes, depth_mm = volume_grid(encoding)
+            info.fov_mm = (depth_mm, *fov_mm)
+            data, trajectory = _attached(readouts)
+            trajectory = self._in_cycles_per_pixel(trajectory[..., :3], encoding, info.series.space)
+            yield self._volume(frame, data, trajectory, (planes, *shape))
+            return
+        self._check_size(readouts, shape)
         info.fov_mm = (encoding.encoded.fov_mm[0], *fov_mm)
-        partitions, partition_count = frame.axes[0].indexes(counters_of(readouts, 2)), frame.axes[0].size
-        info.head = readouts[int(np.abs(partitions - partition_count // 2).argmin())].head
+        partitions, planes = frame.axes[0].indexes(counters_of(readouts, 2)), frame.axes[0].size
+        info.head = readouts[int(np.abs(partitions - planes // 2).argmin())].head
         if readouts[0].trajectory.shape[1] >= 2:
             data, trajectory = _attached(readouts)
-            self._check_third_column(trajectory, encoding, partition_count)
+            if trajectory.shape[-1] > 2 and planes == 1 and np.ptp(trajectory[..., 2]):
+                outcome = "the trajectory's third column is taken as density weights"
+                self.scan.conclude(
+                    "Trajectory", outcome, "it is never negative; ksteer computes its own", self.scan.note
+                )
             trajectory = self._in_cycles_per_pixel(trajectory[..., :2], encoding, info.series.space)
         else:
             data, trajectory = self._radial(
-                readouts, encoding, counters_of(readouts, 1), partitions == partition_count // 2
+                readouts, encoding, counters_of(readouts, 1), partitions == planes // 2
             )
-        stack, trajectory, info.averages = self._merge(data, trajectory, partitions, partition_count)
+        lengths = [len(readout.trajectory[kept_samples(readout)]) for readout in readouts]
+        is_joined = len(data) < len(readouts)
+        if (
+            merged := None
+            if is_joined and planes > 1
+            else self._merge(data, trajectory, partitions[: len(data)], planes)
+        ) is None:
+            reason = "its partitions are undersampled, or differ in their trajectories"
+            self.scan.conclude(
+                "Partitions", "the stack is reconstructed as one volume", reason, self.scan.note
+            )
+            kz = (np.repeat(partitions, lengths)[None] if is_joined else partitions[:, None]) - planes // 2
+            kz = np.broadcast_to(kz / planes, trajectory.shape[:2]).astype(np.float32)
+            yield self._volume(frame, data, np.dstack([trajectory, kz]), (planes, *shape))
+            return
+        stack, trajectory, info.averages = merged
         shift_px = offset_mm(info.head, info.flip)[1:] * shape / fov_mm
         if frame.shift_to_position is None and self._shifts is None and shift_px.any():
-            central = stack[partition_count // 2].swapaxes(0, 1)
-            self._shifts = awaits_shift(central, trajectory, shape, shift_px, self.scan)
+            self._shifts = awaits_shift(
+                stack[planes // 2].swapaxes(0, 1), trajectory, shape, shift_px, self.scan
+            )
         if frame.shift_to_position or self._shifts:
             stack = stack * shift_phase(trajectory, shift_px)[:, None]
         for plane, samples in enumerate(stack):
             yield NonCartesianFrame(
-                info=plane_info(info, plane, partition_count, 0),
+                info=plane_info(info, plane, planes, 0),
                 samples=np.ascontiguousarray(samples.swapaxes(0, 1)),
                 trajectory=trajectory,
                 shape=shape,
             )
 
-    def _check_third_column(self, trajectory: np.ndarray, encoding: Encoding, partition_count: int) -> None:
-        if trajectory.shape[-1] < 3 or partition_count > 1 or not np.ptp(trajectory[..., 2]):
-            return
-        third = trajectory[..., 2]
-        is_signed = third.min() < -1e-3 * np.abs(trajectory[..., :2]).max()
-        if is_signed or encoding.encoded.matrix[0] > 2:
-            raise KsteerError("3D trajectories are not supported, except as a stack with partition counters")
-        self.scan.note(
-            "the trajectory's third column is taken as density weights, which ksteer computes itself"
+    def _volume(
+        self, frame: RawFrame, data: np.ndarray, trajectory: np.ndarray, shape: tuple[int, ...]
+    ) -> NonCartesianFrame:
+        info = frame.info
+        self._check_size(frame.imaging, shape)
+        if frame.shift_to_position:
+            # A stack's slab is excited where it lies, so only a 3D trajectory is moved along z.
+            shift_mm = offset_mm(info.head, info.flip) * (frame.has_kz, 1, 1)
+            data = data * shift_phase(trajectory, shift_mm * shape / np.maximum(info.fov_mm, 1e-6))[:, None]
+        return NonCartesianFrame(
+            info=info, samples=np.ascontiguousarray(data.swapaxes(0, 1)), trajectory=trajectory, shape=shape
+        )
+
+    def _check_size(self, readouts: list[Readout], shape: tuple[int, ...]) -> None:
+        self.scan.limits.check("max_matrix", max(shape), "the image matrix")
+        per_pixel = _WORKING_BYTES_PER_PIXEL if len(shape) == 2 else _WORKING_BYTES_PER_VOXEL
+        self.scan.limits.check(
+            "max_frame_mb", len(readouts[0].data) * math.prod(shape) * per_pixel, "a frame's gridded k-space"
         )
 
     def _in_cycles_per_pixel(self, trajectory: np.ndarray, encoding: Encoding, space: int) -> np.ndarray:
@@ -132,8 +168,11 @@ class StackTrajectories(Gadget):
 
     def _merge(
         self, data: np.ndarray, trajectory: np.ndarray, partitions: np.ndarray, partition_count: int
-    ) -> tuple[np.ndarray, np.ndarray, int]:
-        """(plane, readout, coil, sample): equal trajectories averaged, and a stack transformed along z."""
+    ) -> tuple[np.ndarray, np.ndarray, int] | None:
+        """(plane, readout, coil, sample): equal trajectories averaged, and a stack transformed along z.
+
+        None for a stack that does not come apart into planes.
+        """
         path_of = path_numbers(trajectory)
         path_count = int(path_of.max()) + 1
         if partition_count == 1 and path_count == len(data):
@@ -142,9 +181,7 @@ class StackTrajectories(Gadget):
         np.add.at(counts, (partitions, path_of), 1)
         acquired = np.flatnonzero(counts.any(axis=1))
         if not counts[acquired[0] : acquired[-1] + 1].all() or 2 * len(acquired) <= partition_count:
-            raise KsteerError(
-                "a stack whose partitions are undersampled or differ in their trajectories is not supported"
-            )
+            return None
         if len(acquired) < partition_count:
             self.scan.warn(
                 f"{partition_count - len(acquired)} outer partitions are missing and are zero-filled"

@@ -56,8 +56,7 @@ class ChooseMethod(Gadget):
 
     def _share_centre(self, frame: CartesianFrame) -> None:
         """A full frame never reaches pocs, yet may be the only calibration that later frames have."""
-        series = frame.info.series
-        place = (series.space, series.slice, series.plane, *frame.kspace.shape)
+        place = frame.place
         if frame.info.method == "direct":
             self._centres[place] = resize_centred(frame.kspace, _CALIBRATION_SHAPE).copy()
         elif frame.calibration is None and place in self._centres:

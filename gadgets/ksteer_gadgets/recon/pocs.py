@@ -4,8 +4,6 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from ksteer_gadgets.algorithms.calibration.centre import FEWEST_LINES
-from ksteer_gadgets.algorithms.calibration.coverage import fold_count
 from ksteer_gadgets.algorithms.calibration.extrapolation import extrapolate
 from ksteer_gadgets.algorithms.calibration.measurement import Measurement
 from ksteer_gadgets.algorithms.fourier import to_image
@@ -25,7 +23,6 @@ from ksteer_gadgets.recon.iterative import measurement_of, report_iterations
 from ksteer_gadgets.recon.line_method import LineMethod
 from ksteer_gadgets.settings import setting
 
-_MOST_WAITING_FRAMES = 8
 _WARM_START_BUDGET_BYTES = 64 * 2**20
 
 
@@ -66,27 +63,11 @@ class Pocs(LineMethod):
         if self.algorithm != "published" and (chosen or self.quality_factor != 1):
             raise KsteerError("projections and quality_factor need algorithm=published")
         self._calibrations = Calibrations()
-        self._waiting: dict[SeriesKey, list[CartesianFrame]] = {}
         self._previous: dict[SeriesKey, np.ndarray] = {}
 
     def process(self, frame: CartesianFrame) -> Iterator[FrameImage]:
-        brings_new_lines = self._calibrations.add(frame)
-        waiting = self._waiting.setdefault(frame.info.series, [])
-        waiting.append(frame)
-        # A pattern that shifts from frame to frame fills the centre within a few frames.
-        if not (brings_new_lines and len(waiting) < _MOST_WAITING_FRAMES and self._would_alias(frame)):
-            yield from map(self._reconstruct, self._waiting.pop(frame.info.series))
-
-    def finish(self) -> Iterator[FrameImage]:
-        for frames in self._waiting.values():
-            if self.scan.is_cut and self._would_alias(frames[0]):
-                self.scan.warn("the stream was cut before its calibration lines, so frames gave no image")
-            else:
-                yield from map(self._reconstruct, frames)
-
-    def _would_alias(self, frame: CartesianFrame) -> bool:
-        is_uncalibrated = self._calibrations.best(frame).line_count < FEWEST_LINES
-        return is_uncalibrated and len(frame.kspace) > 1 and fold_count(frame.mask) > 1
+        self._calibrations.add(frame)
+        yield self._reconstruct(frame)
 
     def _reconstruct(self, frame: CartesianFrame) -> FrameImage:
         info, decay = frame.info, self.decay(frame)

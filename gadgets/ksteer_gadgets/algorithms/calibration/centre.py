@@ -35,9 +35,6 @@ class Calibration:
         self.kspace, self.mask = resize_centred(kspace, size).copy(), resize_centred(mask, size).copy()
         self.line_count = calibration_lines(self.mask)
 
-    def merged_with(self, newer: "Calibration") -> "Calibration":
-        return Calibration(np.where(newer.mask, newer.kspace, self.kspace), self.mask | newer.mask)
-
     def maps(self, shape: tuple[int, ...], *, with_phase: bool = True) -> np.ndarray:
         """(set, coil, *shape), carrying the object's smooth phase if there are lines enough to see it."""
         size = np.minimum(shape, self.mask.shape).tolist()
