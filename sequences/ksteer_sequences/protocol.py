@@ -30,6 +30,13 @@ class Protocol:
         None, "Time between samples; auto: 4, or more if the gradients need it.", minimum=0.1, maximum=1000
     )
     dummy_shots: int = setting(0, "Excitations without a readout before frame 0.", minimum=0, maximum=10000)
+    shot_readouts: int = setting(
+        8,
+        "Lines or spokes per shot (segment). EPI is one shot.",
+        minimum=1,
+        maximum=65535,
+    )
+    navigators: bool = setting(False, "Begin each shot with the centre line, or a spoke along x.")
     max_gradient_mt_per_m: float = setting(30.0, "Hardware: gradient limit per axis.", minimum=1)
     max_slew_t_per_m_s: float = setting(120.0, "Hardware: slew rate limit per axis.", minimum=1)
     gradient_raster_us: int = setting(10, "Hardware: gradient raster time.", minimum=1, maximum=100)
@@ -40,7 +47,7 @@ class Protocol:
     @classmethod
     def covering(cls, shape: tuple[int, int], fov_mm: tuple[float, float] | None, **given: Any) -> "Protocol":
         """With an image's matrix and field of view (y, x), where `given` does not say otherwise."""
-        protocol = cls(**{"rows": shape[0], "columns": shape[1]} | given)
+        protocol = replace(cls(rows=shape[0], columns=shape[1]), **given)
         if not fov_mm or min(fov_mm) <= 0:
             fov_mm = protocol.fov_x_mm * shape[0] / shape[1], protocol.fov_x_mm
         fov_x_mm = given.get("fov_x_mm", fov_mm[1])

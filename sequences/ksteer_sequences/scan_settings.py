@@ -1,5 +1,6 @@
 """What the virtual scanner simulates, and how it runs its loop."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 from ksteer_gadgets.settings import setting
@@ -27,6 +28,31 @@ class Physics:
 
 
 @dataclass(frozen=True, kw_only=True)
+class Motion:
+    """Within a frame. Shots are numbered from 0 in each frame and slice, by their segment counter."""
+
+    twitch_shots: str | Sequence[int] = setting("", "Shots, such as 3,7, for which the subject is displaced.")
+    twitches: int = setting(0, "The number of further such shots, drawn at random.", minimum=0)
+    twitch_px: float = setting(2.0, "Shift during a twitch.", minimum=0)
+    twitch_deg: float = setting(1.0, "Turn during a twitch.", minimum=-180, maximum=180)
+    shift_shot: int | None = setting(
+        None, "The first frame's shot from which the subject lies elsewhere; auto: never.", minimum=0
+    )
+    shift_px: float = setting(2.0, "Size of that lasting shift.", minimum=0)
+    shift_deg: float = setting(1.0, "The turn that comes with it.", minimum=-180, maximum=180)
+    motion_direction_deg: float | None = setting(
+        None, "Direction of shifts, from +x towards +y; auto: random, and so is the sense of turns."
+    )
+    spike_shots: str | Sequence[int] = setting("", "Shots in which one sample is a spike.")
+    spikes: int = setting(0, "The number of further such shots, drawn at random.", minimum=0)
+    spike_level: float = setting(0.05, "A spike's stripes, relative to the brightest pixel.", minimum=0)
+    among_shots: int | None = setting(
+        None, "Random shots are among this many first ones; auto: those that --count fills.", minimum=1
+    )
+    motion_seed: int = setting(0, "Seed for the random shots and directions.", minimum=0)
+
+
+@dataclass(frozen=True, kw_only=True)
 class Loop:
     sequence: str = setting("gre", "The Pulseq sequence.", choices=(*LINE_SEQUENCES, *ANGLE_SEQUENCES))
     frames: int = setting(1, "Frames (repetitions) to acquire.", minimum=1, maximum=65535)
@@ -43,10 +69,20 @@ class Loop:
         2, "Rings of the ring scout, evenly from 0.2 to 0.9 of the largest k.", minimum=2, maximum=256
     )
     deadline_ms: float | None = setting(
-        None, "Wait for a plan before using a fixed pattern; auto: 1 s, and 10 s for the first.", minimum=0
+        None,
+        "Wait for a plan before using a fixed pattern; auto: 1 s, but 10 s for the first and with "
+        "target_error or repeat_spoiled.",
+        minimum=0,
     )
     paced: bool = setting(True, "Send each readout at its time in the sequence.")
 
     @property
     def plans_angles(self) -> bool:
         return self.sequence in ANGLE_SEQUENCES
+
+    @property
+    def ring_radii(self) -> list[float]:
+        from ksteer_gadgets.algorithms.planners.ring_power import PUBLISHED_RADII  # --help loads no NumPy.
+
+        inner, outer = PUBLISHED_RADII
+        return [inner + (outer - inner) * ring / (self.scout_rings - 1) for ring in range(self.scout_rings)]

@@ -1,73 +1,62 @@
-"""The virtual scanner: sends a scout, waits for the plan, and acquires exactly what the plan says."""
+"""The virtual scanner: waits for each plan, and acquires exactly what the plan says."""
 
 import time
-from collections.abc import Callable
-from dataclasses import dataclass, field, replace
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, replace
 from typing import Any
 
-import numpy as np
-import pypulseq as pp
-
-from ksteer_gadgets.algorithms.planners.angle_density import default_spoke_count, uniform_angles
-from ksteer_gadgets.algorithms.planners.line_planning import LineRequest, plan_lines
-from ksteer_gadgets.algorithms.planners.line_statistics import LineStatistics
-from ksteer_gadgets.algorithms.planners.ring_power import PUBLISHED_RADII
 from ksteer_gadgets.gadget import ignore
-from ksteer_gadgets.mrd import flags
-from ksteer_gadgets.mrd.header import TICK_S, Header, Limit
 from ksteer_gadgets.mrd.header_xml import header_to_xml
 from ksteer_gadgets.mrd.messages import HeaderXml, Readout
-from ksteer_gadgets.planning.plan import SCAN_PARAMETER, Plan
-from ksteer_sequences.feedback import FALLBACK_METHOD, Fallback, new_scan_id
+from ksteer_gadgets.planning.plan import Plan
+from ksteer_gadgets.settings import declared_settings, setting
+from ksteer_sequences.fixed_patterns import fixed_plan, full_count, lacking_angles, lacking_lines
+from ksteer_sequences.player import FALLBACK_FLAG, Player, ScanRecord
 from ksteer_sequences.protocol import Protocol
-from ksteer_sequences.pulseq import build_sequence, column_scout, ring_scout
-from ksteer_sequences.scan_settings import Loop
-from ksteer_sequences.seq_layout import layout_of
+from ksteer_sequences.recording import Recording
+from ksteer_sequences.scan_settings import Loop, Motion
 from ksteer_sequences.server_link import Destination, ServerLink
-from ksteer_sequences.simulator import Simulator
+from ksteer_sequences.sources import Played
 from ksteer_sequences.subject import Subject
 
-FALLBACK_FLAG = 1 << 56
-"""MRD's first user flag, 57: set on readouts acquired without a plan."""
-_FIRST_DEADLINE_S, _DEADLINE_S = 10.0, 1.0
+__all__ = ["FALLBACK_FLAG", "ScanRecord", "VirtualScanner"]
+
+_LONG_DEADLINE_S, _DEADLINE_S = 10.0, 1.0
 
 
-@dataclass
-class ScanRecord:
-    plans: list[Plan] = field(default_factory=list)
-    """What was acquired, in order, fixed patterns included."""
-    fallbacks: list[Fallback] = field(default_factory=list)
-    scout_readouts: int = 0
+@dataclass(frozen=True, kw_only=True)
+class _Asked:
+    """The server's settings that the sequence must heed as well."""
+
+    target_error: float | None = setting(None, "", minimum=0)
+    repeat_spoiled: bool = setting(False, "")
+    line_count: int | None = setting(None, "", minimum=1)
+    spoke_count: int | None = setting(None, "", minimum=1)
+
+    @classmethod
+    def among(cls, settings: Mapping[str, object]) -> "_Asked":
+        declared = declared_settings(cls)
+        given = {key.lower().replace("-", "_"): value for key, value in settings.items() if value != ""}
+        return cls(**{name: declared[name].parse(given[name]) for name in declared.keys() & given.keys()})
+
+    @property
+    def needs_no_scout(self) -> bool:
+        return bool(self.target_error or self.repeat_spoiled)
 
 
 class VirtualScanner:
-    """One scan of `subject`. Slices take turns within each frame."""
+    """One scan of a subject or a recording. Slices take turns within each frame."""
 
-    def __init__(self, subject: Subject, protocol: Protocol, loop: Loop) -> None:
+    def __init__(
+        self, subject: Subject | Recording, protocol: Protocol, loop: Loop, motion: Motion | None = None
+    ) -> None:
         self._protocol, self._loop = protocol, loop
-        self._simulator = Simulator(subject, protocol)
-        self._scan = new_scan_id()
-        self._record = ScanRecord()
-        self._clock_s = 0.0
-        self._readouts_sent = 0
-        # Built before connecting, so that a protocol which the hardware cannot play is refused at once.
-        layout = layout_of(build_sequence(self._fixed_plan(0), protocol, loop.sequence))
-        self._dwell_us = layout.readouts[0].fields["sample_time_us"]
-        layout.encoding.limits |= {
-            "slice": Limit(0, protocol.slices - 1),
-            "repetition": Limit(0, loop.frames - 1),
-        }
-        if loop.plans_angles:  # How many spokes there will be is the planner's to say.
-            del layout.encoding.limits["kspace_encoding_step_1"]
-        shots = 1 if loop.sequence == "epi" else len(layout.readouts)
-        header = Header(
-            encodings=[layout.encoding],
-            measurement_id=self._scan,
-            coil_labels=[f"C{number}" for number in range(subject.physics.coils)],
-            tr_ms=round(1e3 * layout.duration_s / (shots + protocol.dummy_shots), 3),
-            user_parameters={SCAN_PARAMETER: self._scan},
-        )
-        self.header_xml = HeaderXml(header_to_xml(header))
+        self._player = Player(subject, protocol, loop, motion)
+        self._is_recorded = isinstance(subject, Recording)
+        self._full_count = full_count(subject.shape, loop.plans_angles)
+        if isinstance(subject, Recording) and subject.trajectory is not None:
+            self._full_count = min(self._full_count, len(subject.trajectory))
+        self.header_xml = HeaderXml(header_to_xml(self._player.header))
 
     def run(
         self,
@@ -80,89 +69,76 @@ class VirtualScanner:
             count = {"spoke_count" if self._loop.plans_angles else "line_count": self._loop.count}
             wanted = {} if destination.feedback == "none" else count
             destination = replace(destination, settings={**wanted, **destination.settings})
-        self._on_sent = on_sent
-        with ServerLink(destination, self.header_xml, self._scan, on_received) as self._link:
+        self._on_sent, self._asked = on_sent, _Asked.among(destination.settings)
+        scan, record = self._player.header.measurement_id, self._player.record
+        with ServerLink(destination, self.header_xml, scan, on_received) as self._link:
             on_sent(self.header_xml)
-            self._link.inbox(_FIRST_DEADLINE_S)
-            for readout in self._simulator.noise_scan(self._dwell_us):
-                self._send(readout, 0)
+            self._link.inbox(_LONG_DEADLINE_S)
+            for readout in self._player.noise_scan():
+                self._send(readout)
             for frame in range(self._loop.frames):
                 for slice_index in range(self._protocol.slices):
                     self._acquire_frame(frame, slice_index)
             self._link.finish()
-            self._record.fallbacks = self._link.inbox(0).fallbacks
-        return self._record
+            record.fallbacks = self._link.inbox(0).fallbacks
+        return record
 
     def _acquire_frame(self, frame: int, slice_index: int) -> None:
         if frame == 0 and self._loop.scout == "full":
-            self._acquire(replace(self._full_plan(), slice=slice_index))
+            full = fixed_plan(self._player.shape, self._loop.plans_angles, self._full_count)
+            self._acquire(replace(full, slice=slice_index, method="full"))
             return
-        if frame == 0 and self._loop.scout == "short":
-            self._record.scout_readouts += self._play(self._scout(slice_index))
-        part, more = 0, True
+        if frame == 0 and self._loop.scout == "short" and not self._asked.needs_no_scout:
+            self._send_paced(self._player.scout(slice_index), time.monotonic())
+        fixed, part, more = self._fixed_plan(frame), 0, True
         while more:
-            plan = self._link.inbox(0).wait(
-                self._fixed_plan(frame), self._deadline_s(), frame=frame, slice=slice_index, part=part
-            )
+            plan = self._next_plan(fixed, frame, slice_index, part)
             self._acquire(plan)
             part, more = part + 1, plan.more
+
+    def _fixed_plan(self, frame: int) -> Plan:
+        """With a target error, only the ceiling is sure to be good enough."""
+        asked, spokes = self._asked, self._loop.plans_angles
+        count = (asked.spoke_count if spokes else asked.line_count) or self._loop.count
+        if asked.target_error:
+            count = min(count or self._full_count, self._full_count)
+        return fixed_plan(self._player.shape, spokes, count, frame)
+
+    def _next_plan(self, fixed: Plan, frame: int, slice_index: int, part: int) -> Plan:
+        inbox, started_s = self._link.inbox(0), time.monotonic()
+        earlier_fallbacks = len(inbox.fallbacks)
+        plan = inbox.wait(fixed, self._deadline_s(), frame=frame, slice=slice_index, part=part)
+        self._player.record.waits_s.append(time.monotonic() - started_s)
+        if not part or len(inbox.fallbacks) == earlier_fallbacks:
+            return plan
+        acquired, rows = self._player.acquired, self._player.shape[0]
+        if fixed.angles:
+            return replace(plan, angles=lacking_angles(fixed.angles, acquired))
+        is_ceiling = bool(self._asked.target_error)
+        return replace(plan, lines=lacking_lines(fixed.lines or (), acquired, rows, is_ceiling))
 
     def _deadline_s(self) -> float:
         if self._loop.deadline_ms is not None:
             return self._loop.deadline_ms * 1e-3
-        # A server that has only just started may still be loading its libraries.
-        return _DEADLINE_S if any(plan.method != "full" for plan in self._record.plans) else _FIRST_DEADLINE_S
-
-    def _scout(self, slice_index: int) -> pp.Sequence:
-        if self._loop.plans_angles:
-            radii = np.linspace(*PUBLISHED_RADII, self._loop.scout_rings).tolist()
-            return ring_scout(self._protocol, radii, slice_index=slice_index)
-        columns = min(self._loop.scout_columns, self._protocol.columns)
-        return column_scout(self._protocol, columns, slice_index=slice_index)
-
-    def _full_plan(self) -> Plan:
-        if self._loop.plans_angles:
-            return Plan(
-                angles=uniform_angles(round(np.pi / 2 * max(self._protocol.shape))).tolist(), method="full"
-            )
-        return Plan(lines=range(self._protocol.rows), method="full")
-
-    def _fixed_plan(self, frame: int) -> Plan:
-        """The best that can be done knowing nothing of the object."""
-        if self._loop.plans_angles:
-            count = self._loop.count or default_spoke_count(max(self._protocol.shape))
-            return Plan(angles=uniform_angles(count, frame).tolist())
-        rows = self._protocol.rows
-        lines = plan_lines(LineStatistics.typical(rows, 0), LineRequest.within(rows, self._loop.count))
-        return Plan(lines=lines.tolist(), matrix=rows)
+        # A server that has only just started may still be loading its libraries, and a part that
+        # depends on the image so far waits for a reconstruction.
+        is_first = all(plan.method == "full" for plan in self._player.record.plans)
+        return _LONG_DEADLINE_S if is_first or self._asked.needs_no_scout else _DEADLINE_S
 
     def _acquire(self, plan: Plan) -> None:
-        earlier = sum(len(before) for before in self._record.plans[len(self._record.plans) - plan.part :])
-        self._record.plans.append(plan)
+        asked_s = time.monotonic()
+        played = self._player.play(plan)
+        # A recording is served within its own pace, so the server gains no time from it.
+        self._send_paced(played, asked_s if self._is_recorded else time.monotonic())
 
-        def label(readout: Readout) -> None:
-            readout.head.idx.kspace_encode_step_1 += earlier if plan.angles else 0
-            readout.head.flags &= ~(flags.LAST_IN_SLICE * plan.more | flags.FIRST_IN_SLICE * bool(plan.part))
-            readout.head.flags |= FALLBACK_FLAG * (plan.method == FALLBACK_METHOD)
-
-        self._play(build_sequence(plan, self._protocol, self._loop.sequence), label)
-
-    def _play(self, sequence: pp.Sequence, label: Callable[[Readout], None] = ignore) -> int:
-        played = self._simulator.play(sequence)
-        started_s = time.monotonic()
+    def _send_paced(self, played: Played, started_s: float) -> None:
         for readout, end_s in zip(played.readouts, played.ends_s, strict=True):
-            label(readout)
             if self._loop.paced:
                 time.sleep(max(0, started_s + end_s - time.monotonic()))
-            self._send(readout, end_s)
+            self._send(readout)
         if self._loop.paced:
             time.sleep(max(0, started_s + played.duration_s - time.monotonic()))
-        self._clock_s += played.duration_s
-        return len(played.readouts)
 
-    def _send(self, readout: Readout, since_start_s: float) -> None:
-        self._readouts_sent += 1
-        readout.head.scan_counter = self._readouts_sent
-        readout.head.acquisition_time_stamp = round((self._clock_s + since_start_s) / TICK_S)
+    def _send(self, readout: Readout) -> None:
         self._link.send(readout)
         self._on_sent(readout)

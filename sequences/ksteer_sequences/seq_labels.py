@@ -25,7 +25,7 @@ _NAMESPACE = "http://www.ismrm.org/ISMRMRD"
 _SCANNERS_OWN = flags.NOISE | flags.SURFACE_COIL_CORRECTION
 _REPLACED = ("encoding", "sequenceParameters")
 _CLEARED: dict[str, Any] = dict.fromkeys(
-    ("kspace_encode_step_2", "segment", "encoding_space_ref", "discard_pre", "discard_post"), 0
+    ("kspace_encode_step_2", "encoding_space_ref", "discard_pre", "discard_post"), 0
 ) | {"user": (0,) * 8}
 
 

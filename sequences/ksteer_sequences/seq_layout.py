@@ -203,7 +203,8 @@ def _label(readouts: list[Sampling], labels: dict[str, np.ndarray], is_scout: bo
     for n, readout in enumerate(readouts):
         values = {name: int(column[n]) for name, column in labels.items()}
         readout.fields |= {counter: values.get(label, 0) for label, counter in _COUNTERS.items()}
-        if not all(0 <= readout.fields[counter] < 1 << 16 for counter in _COUNTERS.values()):
+        readout.fields["segment"] = values.get("SEG", 0)
+        if not all(0 <= readout.fields[counter] < 1 << 16 for counter in (*_COUNTERS.values(), "segment")):
             raise KsteerError(f"a label of the sequence's readout {n} is outside 0 to 65535")
         kind = 0
         if values.get("NOISE"):

@@ -12,7 +12,7 @@ def add_setting_options(parser: argparse.ArgumentParser, title: str, owner: type
     for name, declared in declared_settings(owner).items():
         metavar = "|".join(declared.choices) or {bool: "yes|no", int: "N"}.get(declared.kind, "X")
         described = declared.description.removesuffix(".") + (
-            "" if declared.optional else f" (default {declared.default_text})"
+            "" if declared.optional or declared.default == "" else f" (default {declared.default_text})"
         )
         option = "--" + name.replace("_", "-")
         group.add_argument(

@@ -13,7 +13,9 @@ _NAVIGATORS = 3
 """Readouts without phase encoding, from which ghosts are corrected."""
 
 
-def echo_planar(lines: Sequence[int], protocol: Protocol, frame: int, slice_index: int) -> pp.Sequence:
+def echo_planar(
+    lines: Sequence[int], protocol: Protocol, frame: int, slice_index: int, segment: int
+) -> pp.Sequence:
     """All echoes are equally far apart, so the largest step in `lines` sets the shortest spacing."""
     builder = Builder(protocol, "epi", 90, frame, slice_index)
     samples = protocol.columns * protocol.oversampling
@@ -55,6 +57,7 @@ def echo_planar(lines: Sequence[int], protocol: Protocol, frame: int, slice_inde
                 adc if shot == builder.dummy_shots else None,
                 scaled(readout, "x", sign),
                 LIN=line,
+                SEG=segment,
                 REV=echo % 2,
                 NAV=int(echo < _NAVIGATORS),
             )

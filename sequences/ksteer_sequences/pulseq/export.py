@@ -14,7 +14,9 @@ from ksteer_sequences.pulseq.epi import echo_planar
 from ksteer_sequences.pulseq.straight import gradient_echo, radial
 
 
-def build_sequence(plan: Plan, protocol: Protocol, kind: str | None = None) -> pp.Sequence:
+def build_sequence(
+    plan: Plan, protocol: Protocol, kind: str | None = None, first_segment: int = 0
+) -> pp.Sequence:
     """The plan's frame and slice as `gre` or `epi` (lines), or `radial-gre` or `radial-se` (angles)."""
     kinds = LINE_SEQUENCES if plan.lines else ANGLE_SEQUENCES
     kind = kind or kinds[0]
@@ -24,12 +26,14 @@ def build_sequence(plan: Plan, protocol: Protocol, kind: str | None = None) -> p
     if plan.part:
         protocol = replace(protocol, dummy_shots=0)
     if plan.angles:
-        return radial(plan.angles, protocol, plan.frame, plan.slice, spin_echo=kind == "radial-se")
+        return radial(plan.angles, protocol, plan.frame, plan.slice, first_segment, kind == "radial-se")
     lines = plan.lines or []
     if plan.matrix not in (None, protocol.rows) or max(lines) >= protocol.rows:
         rows = plan.matrix or f"at least {max(lines) + 1}"
         raise KsteerError(f"the plan is for {rows} rows, but the protocol has {protocol.rows}")
-    return (echo_planar if kind == "epi" else gradient_echo)(lines, protocol, plan.frame, plan.slice)
+    return (echo_planar if kind == "epi" else gradient_echo)(
+        lines, protocol, plan.frame, plan.slice, first_segment
+    )
 
 
 def write_sequence(sequence: pp.Sequence, path: Path, version: str = "1.4") -> None:

@@ -1,4 +1,4 @@
-"""Sequences with one straight readout per shot: Cartesian lines, spokes, and the column scout."""
+"""Sequences with one straight readout per excitation: Cartesian lines, spokes, and the column scout."""
 
 import math
 from collections.abc import Sequence
@@ -10,6 +10,7 @@ import pypulseq as pp
 from ksteer_gadgets.errors import KsteerError
 from ksteer_sequences.protocol import Protocol
 from ksteer_sequences.pulseq.builder import Builder, Event, scaled, with_area
+from ksteer_sequences.shots import shot_steps
 
 GRADIENT_ECHO_FLIP_DEG = 12
 
@@ -19,22 +20,35 @@ class _Path(NamedTuple):
 
     centre: tuple[float, float]
     direction: tuple[float, float]
-    counter: int
+    labels: dict[str, int]
 
 
-def gradient_echo(lines: Sequence[int], protocol: Protocol, frame: int, slice_index: int) -> pp.Sequence:
+def gradient_echo(
+    lines: Sequence[int], protocol: Protocol, frame: int, slice_index: int, first_segment: int
+) -> pp.Sequence:
     builder = Builder(protocol, "gre", GRADIENT_ECHO_FLIP_DEG, frame, slice_index)
-    paths = [_Path((0, (line - protocol.rows // 2) / protocol.rows), (1, 0), line) for line in lines]
-    return _add_shots(builder, paths, protocol.columns)
+    paths = [_Path((0, (line - protocol.rows // 2) / protocol.rows), (1, 0), {"LIN": line}) for line in lines]
+    return _add_readouts(
+        builder, _in_shots(paths, protocol, first_segment, protocol.rows // 2), protocol.columns
+    )
 
 
 def radial(
-    angles_rad: Sequence[float], protocol: Protocol, frame: int, slice_index: int, spin_echo: bool
+    angles_rad: Sequence[float],
+    protocol: Protocol,
+    frame: int,
+    slice_index: int,
+    first_segment: int,
+    spin_echo: bool,
 ) -> pp.Sequence:
     name, flip_deg = ("radial-se", 90) if spin_echo else ("radial-gre", GRADIENT_ECHO_FLIP_DEG)
     builder = Builder(protocol, name, flip_deg, frame, slice_index)
-    paths = [_Path((0, 0), (math.cos(angle), math.sin(angle)), n) for n, angle in enumerate(angles_rad)]
-    return _add_shots(builder, paths, max(protocol.shape), spin_echo)
+    paths = [
+        _Path((0, 0), (math.cos(angle), math.sin(angle)), {"LIN": n}) for n, angle in enumerate(angles_rad)
+    ]
+    return _add_readouts(
+        builder, _in_shots(paths, protocol, first_segment, 0), max(protocol.shape), spin_echo
+    )
 
 
 def column_scout(protocol: Protocol, count: int = 8, frame: int = 0, slice_index: int = 0) -> pp.Sequence:
@@ -42,11 +56,21 @@ def column_scout(protocol: Protocol, count: int = 8, frame: int = 0, slice_index
     if not 1 <= count <= protocol.columns:
         raise KsteerError(f"a column scout takes 1 to {protocol.columns} readouts, not {count}")
     builder = Builder(protocol, "column-scout", GRADIENT_ECHO_FLIP_DEG, frame, slice_index, scout=True)
-    paths = [_Path(((n - count // 2) / protocol.columns, 0), (0, 1), n) for n in range(count)]
-    return _add_shots(builder, paths, protocol.rows)
+    paths = [_Path(((n - count // 2) / protocol.columns, 0), (0, 1), {"LIN": n}) for n in range(count)]
+    return _add_readouts(builder, paths, protocol.rows)
 
 
-def _add_shots(builder: Builder, paths: list[_Path], pixels: int, spin_echo: bool = False) -> pp.Sequence:
+def _in_shots(paths: list[_Path], protocol: Protocol, first_segment: int, centre_line: int) -> list[_Path]:
+    navigator = _Path((0, 0), (1, 0), {"LIN": centre_line})
+    ordered = []
+    for segment, entry in shot_steps(len(paths), protocol, first_segment):
+        path = navigator if entry is None else paths[entry]
+        labels = {"SEG": segment} | ({"NAV": int(entry is None)} if protocol.navigators else {})
+        ordered.append(path._replace(labels=path.labels | labels))
+    return ordered
+
+
+def _add_readouts(builder: Builder, paths: list[_Path], pixels: int, spin_echo: bool = False) -> pp.Sequence:
     pixels_per_m = np.array(builder.protocol.pixels_per_m)
     samples = pixels * builder.protocol.oversampling
     readout, adc = builder.readout(samples, pixels_per_m.max())
@@ -73,7 +97,7 @@ def _add_shots(builder: Builder, paths: list[_Path], pixels: int, spin_echo: boo
         else:
             builder.add(*_pair(encoder, start), builder.rephaser, duration_s=encoding_s + slack_s)
         gradients = scaled(readout, "x", share[0]), scaled(readout, "y", share[1])
-        builder.acquire(adc if number >= builder.dummy_shots else None, *gradients, LIN=path.counter)
+        builder.acquire(adc if number >= builder.dummy_shots else None, *gradients, **path.labels)
         # Every shot leaves the same moment behind, as a steady state needs.
         rewinders = _pair(encoder, -start - share * readout.area)
         builder.add(*rewinders, builder.spoiler, duration_s=builder.duration_s(encoder))

@@ -4,6 +4,7 @@ import argparse
 import sys
 from collections.abc import Iterable
 from contextlib import ExitStack
+from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -122,7 +123,7 @@ def _plan(args: argparse.Namespace, given: dict[str, Any]) -> tuple["Plan", Prot
         plan = Plan.from_json(args.from_plan.read_bytes())
         if getattr(plan, args.kind) is None:
             raise KsteerError(f"{args.from_plan} is not a plan of {args.kind}")
-        return plan, Protocol(**({"rows": plan.matrix} if plan.matrix else {}) | given)
+        return plan, replace(Protocol(rows=plan.matrix or Protocol.rows), **given)
     if args.scout:
         plan, shape, fov_mm = offline.plan_from_scout(args.kind, _scout_messages(args), settings, _say)
         return plan, Protocol.covering(shape, fov_mm, **given)

@@ -5,17 +5,20 @@ import sys
 from collections import Counter
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
+from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from ksteer_gadgets.errors import KsteerError
 from ksteer_sequences.protocol import Protocol
-from ksteer_sequences.scan_settings import Loop, Physics
+from ksteer_sequences.scan_settings import Loop, Motion, Physics
 from ksteer_server.atomic import atomic_output
 from ksteer_server.commands.options import add_force, add_settings
 from ksteer_server.setting_options import add_setting_options, given_settings
 
 if TYPE_CHECKING:
+    from ksteer_gadgets.mrd.messages import Image
+    from ksteer_sequences.recording import Recording
     from ksteer_sequences.scanner import ScanRecord
     from ksteer_sequences.server_link import Destination
     from ksteer_sequences.subject import Subject
@@ -31,6 +34,8 @@ _EXPERIMENTS: dict[str, dict[str, Any]] = {
     "stcr": {"frames": 8, "uptake": 0.5, "motion_px": 1.0},
     "fmri": {"scout": "none", "frames": 20, "activation": 0.05},
 }
+_APPLY_TO_RECORDINGS = {"noise", "seed", "tr_ms", "shot_readouts", "navigators"}
+_REPORTED_META = ("EstimatedError", "RepeatedReadouts")
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -53,9 +58,17 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )
     parser.add_argument("--server-key", type=Path, metavar="FILE", help="CURVE: the server's public key")
     parser.add_argument("--secret-key", type=Path, metavar="FILE", help="CURVE: this scanner's secret key")
-    parser.add_argument(
+    scanned = parser.add_mutually_exclusive_group()
+    scanned.add_argument(
         "--object", default="head", help="head (default), shepp-logan, or a NIfTI, DICOM, .npy or MRD file"
     )
+    scanned.add_argument(
+        "--recorded",
+        type=Path,
+        metavar="FULL.h5",
+        help="play a fully sampled scan (MRD or twix) at --tr-ms (default 10), adding any --noise given",
+    )
+    parser.add_argument("--slice", type=int, metavar="N", help="of the recording (default: the middle one)")
     parser.add_argument("--matrix", metavar="N", help="short for --rows N --columns N")
     parser.add_argument(
         "-o",
@@ -68,6 +81,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add_force(parser)
     add_setting_options(parser, "loop", Loop)
     add_setting_options(parser, "physics", Physics)
+    add_setting_options(parser, "motion within a frame", Motion)
     add_setting_options(parser, "protocol (matrix and field of view default to an object file's)", Protocol)
 
 
@@ -78,6 +92,9 @@ def run(args: argparse.Namespace) -> int:
 
     name = args.chain or (args.config.name if args.config else "")
     usual = next((values for word, values in _EXPERIMENTS.items() if word in name), {})
+    recording = _recording(args)
+    if recording and recording.trajectory is not None:
+        usual = {"sequence": "radial-gre"} | usual
     if args.feedback is None and name in chain_names() and not find_chain(name).has_planner:
         args.feedback = "none"
     if args.feedback == "none":
@@ -85,28 +102,44 @@ def run(args: argparse.Namespace) -> int:
     args = argparse.Namespace(
         **usual | dict.fromkeys(("rows", "columns") if args.matrix else (), args.matrix) | vars(args)
     )
-    if args.output and args.raw and args.output.resolve() == args.raw.resolve():
-        raise KsteerError("-o and --raw need different files")
+    paths = [path.resolve() for path in (args.output, args.raw, args.recorded) if path]
+    if len(set(paths)) < len(paths):
+        raise KsteerError("-o, --raw and --recorded need different files")
     loop, physics = Loop(**given_settings(args, Loop)), Physics(**given_settings(args, Physics))
-    subject, protocol = _subject(args.object, physics, given_settings(args, Protocol))
-    scanner = VirtualScanner(subject, protocol, loop)
-    images = 0
+    given = given_settings(args, Protocol)
+    subject, protocol = (recording, Protocol(**given)) if recording else _subject(args.object, physics, given)
+    scanner = VirtualScanner(subject, protocol, loop, Motion(**given_settings(args, Motion)))
+    findings: list[str] = []
     with ExitStack() as stack:
         save_image = stack.enter_context(_saving(args.output, args.force, as_images=True))
         save_raw = stack.enter_context(_saving(args.raw, args.force, as_images=False))
         save_image(scanner.header_xml)
 
         def on_received(message: Any) -> None:
-            nonlocal images
-            images += isinstance(message, Image)
+            if isinstance(message, Image):
+                findings.append(_findings(message))
             if isinstance(message, Text):
                 print(message.text.strip(), file=sys.stderr)
             save_image(message)
 
         destination = _destination(stack, args, loop, _implied_settings(name, loop, physics))
         record = scanner.run(destination, on_received, save_raw)
-    _report(record, images, expected_plans=args.feedback != "none")
+    _report(record, findings, expected_plans=args.feedback != "none")
     return 0
+
+
+def _recording(args: argparse.Namespace) -> "Recording | None":
+    if args.recorded is None:
+        if args.slice is not None:
+            raise KsteerError("--slice goes with --recorded; --slices sets the number of an object's slices")
+        return None
+    from ksteer_sequences.recording import load_recording
+
+    given = given_settings(args, Physics) | given_settings(args, Protocol)
+    if unused := sorted(given.keys() - _APPLY_TO_RECORDINGS) + ["matrix"] * bool(args.matrix):
+        raise KsteerError(f"--{unused[0].replace('_', '-')} does not apply to a recording")
+    recording = load_recording(args.recorded, args.slice, lambda text: print(text, file=sys.stderr))
+    return replace(recording, added_noise=given.get("noise", 0.0), seed=given.get("seed", 0))
 
 
 def _subject(name: str, physics: Physics, given: dict[str, Any]) -> tuple["Subject", Protocol]:
@@ -187,13 +220,29 @@ def _saving(path: Path | None, overwrite: bool, as_images: bool) -> Iterator[Cal
             exporter(store, partial, lambda text: print(text, file=sys.stderr))
 
 
-def _report(record: "ScanRecord", images: int, expected_plans: bool) -> None:
+def _findings(image: "Image") -> str:
+    """What the loop says of an image; empty if nothing."""
+    from ksteer_gadgets.text import one_line
+
+    found = ", ".join(f"{name} {' '.join(image.meta[name])}" for name in _REPORTED_META if name in image.meta)
+    return found and one_line(f"frame {image.head.repetition}, slice {image.head.slice}: {found}")
+
+
+def _report(record: "ScanRecord", findings: list[str], expected_plans: bool) -> None:
     readouts: Counter[str] = Counter()
     for plan in record.plans:
         readouts[f"{'lines' if plan.lines else 'spokes'} ({plan.method})"] += len(plan)
     acquired = ", ".join(f"{count} {kind}" for kind, count in readouts.items())
-    received = f"{images} image{'s' * (images != 1)}"
+    received = f"{len(findings)} image{'s' * (len(findings) != 1)}"
     print(f"sent {record.scout_readouts} scout readouts, {acquired}; received {received}")
+    print(
+        f"charged {record.charged_readouts} readouts: {record.imaging_readouts} imaging, "
+        f"{record.repeated_readouts} repeats, {record.navigator_readouts} navigators, "
+        f"{record.scout_readouts} scout; scan time {record.scan_time_s:.2f} s, "
+        f"of which {record.waited_s:.2f} s waiting for plans"
+    )
+    for line in filter(None, findings):
+        print(line)
     if record.fallbacks and expected_plans:
         frame, slice_index, reason = record.fallbacks[0]
         print(
