@@ -29,7 +29,7 @@ def kooshball(count):
     directions = np.stack(
         [np.sqrt(1 - z**2) * np.cos(azimuth), np.sqrt(1 - z**2) * np.sin(azimuth), z], axis=1
     )
-    path = (np.arange(48) / 48 - 0.5)[:, None] * directions[:, None]
+    path = (np.arange(64) / 64 - 0.5)[:, None] * directions[:, None]
     along_z = np.exp(-2j * np.pi * np.arange(-8, 8)[:, None, None] * path[..., 2]) / 4
     return (exact_samples(IMAGES, path[..., :2]) * along_z).sum(axis=1), path
 

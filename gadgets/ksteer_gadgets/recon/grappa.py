@@ -10,7 +10,7 @@ import numpy as np
 from ksteer_gadgets.algorithms.compute.threads import one_blas_thread, run_parallel, thread_count
 from ksteer_gadgets.algorithms.grappa import calibration_block, regular_sampling
 from ksteer_gadgets.algorithms.grappa.kernel import DEFAULT_REGULARISATION
-from ksteer_gadgets.algorithms.grappa.lattice import Lattice
+from ksteer_gadgets.algorithms.grappa.lattice import Lattice, Sampling
 from ksteer_gadgets.algorithms.grappa.unmixing import Unmixer
 from ksteer_gadgets.frames import CartesianFrame, FrameImage, SeriesKey
 from ksteer_gadgets.limits import MEGABYTE
@@ -69,7 +69,7 @@ class Grappa(Reconstruction):
 
     def _reconstruct(self, frame: CartesianFrame) -> list[FrameImage]:
         info, sampling = frame.info, regular_sampling(frame.mask, len(frame.kspace))
-        unmixer = self._unmixer(frame, sampling.lattice)
+        unmixer = self._unmixer(frame, sampling)
         pixels, images = unmixer.image(frame.kspace, sampling), []
         if info.noise_std:
             # Fewer samples leave a pixel more noise, even where g is 1.
@@ -91,18 +91,16 @@ class Grappa(Reconstruction):
             ] * self.g_factor
         return [FrameImage(info=info, pixels=pixels, method=self.method), *images]
 
-    def _unmixer(self, frame: CartesianFrame, lattice: Lattice) -> Unmixer:
+    def _unmixer(self, frame: CartesianFrame, sampling: Sampling) -> Unmixer:
         def fitting() -> Callable[[], Unmixer]:
             block = calibration_block(frame.kspace, frame.mask, frame.calibration)
             earlier = self._blocks.get(frame.place, block)
             block = self._blocks[frame.place] = (
                 earlier if min(earlier.shape[1:]) > 2 * min(block.shape[1:]) else block
             )
-            return partial(
-                Unmixer, block, lattice, (frame.mask.shape[0], frame.mask.shape[1]), self.regularisation
-            )
+            return partial(Unmixer, block, sampling, self.regularisation)
 
-        key = (frame.info.series, frame.kspace.shape, lattice)
+        key = (frame.info.series, frame.kspace.shape, sampling.lattice)
         if key in self._unmixers:
             return self._unmixers[key].advance(fitting)
         unmixer = fitting()()

@@ -36,7 +36,7 @@ def grappa(
         raise KsteerError("grappa takes one plane at a time: transform a volume along its readout first")
     sampling = regular_sampling(frame.grid.mask, len(frame.samples))
     block = calibration_block(frame.kspace, frame.grid.mask, frame.calibration)
-    unmixer = Unmixer(block, sampling.lattice, (frame.shape[0], frame.shape[1]), regularisation)
+    unmixer = Unmixer(block, sampling, regularisation)
     return unmixer.image(frame.kspace, sampling), unmixer.g_factor(sampling)
 
 

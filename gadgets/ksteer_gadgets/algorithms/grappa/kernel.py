@@ -6,11 +6,11 @@ import numpy as np
 from scipy.linalg import cho_factor, cho_solve
 from scipy.linalg.blas import cherk
 
-from ksteer_gadgets.algorithms.grappa.lattice import Lattice
+from ksteer_gadgets.algorithms.grappa.lattice import Lattice, Sampling
 from ksteer_gadgets.errors import KsteerError
 
 DEFAULT_REGULARISATION = 1e-3
-"""Of the sources' mean energy. On real brains, a tenth or four times as much changes the error by 4% at most."""
+"""Of the sources' mean energy. On real brains, a tenth or four times this moves the error by under 4%."""
 _READOUT_NEIGHBOURS = 5
 _PLANE_NEIGHBOURS = 8
 _EQUATIONS_PER_WEIGHT = 12
@@ -26,13 +26,15 @@ class Rule(NamedTuple):
     """(neighbour, source coil, coil)."""
 
 
-def fit_kernel(block: np.ndarray, lattice: Lattice, regularisation: float) -> dict[int, Rule]:
+def fit_kernel(block: np.ndarray, sampling: Sampling, regularisation: float) -> dict[int, Rule]:
     """By class. Minimises ‖D (A w - b)‖² + λ ‖w‖² over the fully sampled `block` (coil, y, x).
 
     A's rows are neighbourhoods, and b the samples within them. D scales the strong ones down, so that
-    the centre of k-space, with its far higher SNR, does not decide alone.
+    the centre of k-space, with its far higher SNR, does not decide alone: fully where that centre is
+    acquired and needs no prediction, and otherwise by the square root.
     """
-    samples = np.moveaxis(block / (np.abs(block).max() or np.float32(1)), 0, -1).astype(
+    lattice, evening = sampling.lattice, 1.0 if sampling.extra.any() else 0.5
+    samples = np.moveaxis(block / (np.abs(block).max(initial=0) or np.float32(1)), 0, -1).astype(
         np.complex64, order="C"
     )
     patterns: dict[bytes, list[tuple[int, np.ndarray]]] = {}
@@ -44,7 +46,7 @@ def fit_kernel(block: np.ndarray, lattice: Lattice, regularisation: float) -> di
     for members in patterns.values():
         sources = members[0][1] - members[0][1][0]
         targets = np.array([-offsets[0] for _, offsets in members])
-        weights = _solve(samples, sources, targets, regularisation)
+        weights = _solve(samples, sources, targets, regularisation, evening)
         rules |= {
             number: Rule(offsets, weights[:, :, index]) for index, (number, offsets) in enumerate(members)
         }
@@ -70,7 +72,7 @@ def _neighbours(lattice: Lattice, target: tuple[int, int], shape: tuple[int, ...
 
 
 def _solve(
-    samples: np.ndarray, sources: np.ndarray, targets: np.ndarray, regularisation: float
+    samples: np.ndarray, sources: np.ndarray, targets: np.ndarray, regularisation: float, evening: float
 ) -> np.ndarray:
     """(source, coil, target, coil), from samples (y, x, coil)."""
     points = np.concatenate([sources, targets])
@@ -87,7 +89,7 @@ def _solve(
     )
     count = len(sources) * coils
     strengths = np.linalg.norm(system[:, :count], axis=1)
-    system /= np.maximum(strengths, max(np.median(strengths), 1e-6))[:, None]
+    system /= np.maximum(strengths, max(np.median(strengths), 1e-6))[:, None] ** evening
     gram = cherk(1, system.T, lower=1).conj().astype(np.complex128)
     normal, right = gram[:count, :count], gram[count:, :count].conj().T
     normal[np.diag_indices(count)] += max(regularisation, 1e-6) * (normal.trace().real / count or 1)

@@ -1,5 +1,6 @@
 """The kernel and the coil combination as one weight per coil and pixel."""
 
+from collections.abc import Sequence
 from functools import lru_cache
 
 import numpy as np
@@ -8,7 +9,7 @@ from ksteer_gadgets.algorithms.calibration.espirit import espirit
 from ksteer_gadgets.algorithms.compute.arrays import along_axes, unit_phase
 from ksteer_gadgets.algorithms.fourier import resize_centred, root_sum_of_squares, to_image
 from ksteer_gadgets.algorithms.grappa.kernel import fit_kernel, predict
-from ksteer_gadgets.algorithms.grappa.lattice import Lattice, Sampling
+from ksteer_gadgets.algorithms.grappa.lattice import Sampling
 
 _MAP_SIZE = 32
 """The sensitivities that combine the coils are smooth enough for a grid of this size."""
@@ -21,11 +22,9 @@ class Unmixer:
     second set of S and u, and the two images are added in quadrature.
     """
 
-    def __init__(
-        self, block: np.ndarray, lattice: Lattice, shape: tuple[int, int], regularisation: float
-    ) -> None:
-        """From the fully sampled centre of k-space, `block` (coil, y, x)."""
-        self._rules = fit_kernel(block, lattice, regularisation)
+    def __init__(self, block: np.ndarray, sampling: Sampling, regularisation: float) -> None:
+        """From the fully sampled centre of k-space, `block` (coil, y, x). The lattice may shift later."""
+        self._rules, shape = fit_kernel(block, sampling, regularisation), sampling.regular.shape
         reach = np.abs(np.concatenate([[(0, 0)], *(rule.offsets for rule in self._rules.values())])).max(
             axis=0
         )
@@ -103,7 +102,7 @@ def _waves(size: int, count: int) -> np.ndarray:
     return np.exp(2j * np.pi * cycles).astype(np.complex64)
 
 
-def _interpolated(images: np.ndarray, shape: list[int] | tuple[int, int]) -> np.ndarray:
+def _interpolated(images: np.ndarray, shape: Sequence[int]) -> np.ndarray:
     return along_axes([_sinc(new, old) for new, old in zip(shape, images.shape[-2:], strict=True)], images)
 
 

@@ -4,9 +4,11 @@ M is the mask, F the Fourier transform and S the sensitivities, which carry the 
 """
 
 from dataclasses import replace
+from itertools import islice
 
 import numpy as np
 
+from ksteer_gadgets.algorithms.calibration.centre import SCANT_LINES, calibration_lines
 from ksteer_gadgets.algorithms.calibration.measurement import Measurement
 from ksteer_gadgets.algorithms.compute.arrays import bright_level
 from ksteer_gadgets.algorithms.fourier import root_sum_of_squares
@@ -15,9 +17,12 @@ from ksteer_gadgets.algorithms.operators.sense import Sense
 from ksteer_gadgets.algorithms.priors import Prior
 from ksteer_gadgets.algorithms.priors.edges import Edges
 from ksteer_gadgets.algorithms.priors.texture import find_texture
+from ksteer_gadgets.algorithms.solvers.conjugate_gradients import conjugate_gradients
 from ksteer_gadgets.algorithms.solvers.projections import FIRST_THRESHOLD, project_and_shrink
 from ksteer_gadgets.algorithms.solvers.stopping import Outcome
 
+_UNFOLDING_STEPS = 60
+"""At R = 4 with 12 coils, these halve the error of a frame without central lines."""
 _LEAST_DECAY = 0.1
 """Undoing a deeper decay would add more noise than detail."""
 
@@ -50,6 +55,11 @@ def solve_accelerated(
     target = coils.adjoint(zero_filled) * (1 / scale)
 
     estimate, first = target if start is None else coils.adjoint(start) / scale, FIRST_THRESHOLD
+    if start is None and coils.count > 1 and _lacks_centre(fourier.mask):
+        # Unfolding the centre of k-space is ill-conditioned, which conjugate gradients cope with far sooner.
+        steps = conjugate_gradients(lambda images: normal(images) + noise**2 * images, target, 1e-4)
+        estimate = [target, *islice(steps, _UNFOLDING_STEPS)][-1]
+        first = min(first, 3 * Edges.last_threshold(noise))
     if previous is not None and previous.shape == zero_filled.shape and np.abs(previous).max() < 1e3 * scale:
         offered = coils.adjoint(previous) / scale
         if (surprise := float(np.abs(target - normal(offered)).max()) - 3 * noise) < first:
@@ -66,6 +76,10 @@ def solve_accelerated(
     return replace(
         outcome, image=fourier.restored(coils.forward(outcome.image * scale), zero_filled, frame.noise_std)
     )
+
+
+def _lacks_centre(mask: np.ndarray) -> bool:
+    return mask.mean() < 0.45 and calibration_lines(mask) < SCANT_LINES
 
 
 def _without_decay(frame: Measurement, decay: np.ndarray) -> Measurement:
