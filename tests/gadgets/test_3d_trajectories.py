@@ -34,7 +34,7 @@ def kooshball(count):
     return (exact_samples(IMAGES, path[..., :2]) * along_z).sum(axis=1), path
 
 
-@pytest.mark.parametrize(("count", "method", "limit"), [(1300, "direct", 0.06), (200, "focuss", 0.06)])
+@pytest.mark.parametrize(("count", "method", "limit"), [(1300, "direct", 0.02), (200, "focuss", 0.06)])
 def test_3d_radial(tmp_path, count, method, limit):
     samples, path = kooshball(count)
     made, per_metre = header(trajectory="radial", encoded=GRID, recon=GRID), path * (500, 500, 1000 / 3)

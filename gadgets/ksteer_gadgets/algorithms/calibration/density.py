@@ -81,6 +81,8 @@ def _sector_areas(spokes: Spokes) -> np.ndarray:
 
     rays = np.stack([spokes.directions, -spokes.directions])
     reaches = np.stack([positions[:, -1], -positions[:, 0]])
+    # An even number of samples ends one short on one side, which must not leave the outermost shell lopsided.
+    reaches = np.where(reaches > reaches.max() - 1.5 * spokes.steps, reaches.max(), reaches)
     level_size = reaches.max() / _REACH_LEVELS
     reach_levels = np.round(reaches / level_size).astype(int)
     widths_rad = np.zeros((_REACH_LEVELS + 1, *reaches.shape))
