@@ -5,9 +5,8 @@ from concurrent.futures import ThreadPoolExecutor
 import numpy as np
 import pytest
 
-from ksteer_gadgets.algorithms.compute import fused
+from ksteer_gadgets.algorithms.compute import convolvers, fused
 from ksteer_gadgets.algorithms.fourier import to_kspace
-from ksteer_gadgets.algorithms.operators import convolution
 from ksteer_gadgets.algorithms.operators.blur import Blur
 from ksteer_gadgets.algorithms.operators.cartesian import Cartesian
 from ksteer_gadgets.algorithms.operators.coils import Coils
@@ -60,7 +59,7 @@ def coils_for(shape, set_count, coil_count=3):
 
 @pytest.fixture(params=[True, False], ids=["compiled", "numpy"])
 def either_way(request, monkeypatch):
-    for module in (fused, convolution):
+    for module in (fused, convolvers):
         monkeypatch.setattr(module, "is_compiling", lambda: request.param)
 
 
@@ -95,11 +94,17 @@ def test_a_3d_nufft_is_the_orthonormal_fft_on_a_raster():
     )
 
 
-def test_a_series_operator():
+@pytest.mark.parametrize("kind", ["lines", "trajectories"])
+def test_a_series_operator(kind):
+    lines = [Cartesian(np.broadcast_to(RNG.random((15, 1)) < 0.5, (15, 18))) for _ in range(3)]
     phases = np.exp(1j * random_complex((3, 1, 15, 18), 2).real)
-    operator = SeriesSense([scattered((15, 18)) for _ in phases], coils_for((15, 18), 2), phases)
+    operator = SeriesSense(
+        lines if kind == "lines" else [scattered((15, 18)) for _ in phases], coils_for((15, 18), 2), phases
+    )
     images = random_complex((3, 2, 15, 18))
-    assert_adjoint(lambda x: np.array(operator.forward(x)), operator.adjoint, images.shape)
+    samples = [random_complex(each.shape, 4) for each in operator.forward(images)]
+    product = sum(map(np.vdot, samples, operator.forward(images)))
+    assert product == pytest.approx(np.vdot(operator.adjoint(samples), images), rel=1e-3)
     assert_close(operator.normal(images), operator.adjoint(operator.forward(images)))
 
 

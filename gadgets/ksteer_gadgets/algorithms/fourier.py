@@ -1,17 +1,36 @@
 """Centred, orthonormal Fourier transforms, for use outside inner loops."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
 
+from ksteer_gadgets.algorithms.compute.threads import run_parallel, split
+
 
 def to_kspace(image: np.ndarray, axes: Sequence[int] = (-2, -1)) -> np.ndarray:
-    return np.fft.fftshift(np.fft.fftn(np.fft.ifftshift(image, axes), axes=axes, norm="ortho"), axes)
+    return _centred(np.fft.fftn, image, axes)
 
 
 def to_image(kspace: np.ndarray, axes: Sequence[int] = (-2, -1)) -> np.ndarray:
-    return np.fft.fftshift(np.fft.ifftn(np.fft.ifftshift(kspace, axes), axes=axes, norm="ortho"), axes)
+    return _centred(np.fft.ifftn, kspace, axes)
+
+
+def in_place(transform: Callable[..., np.ndarray], array: np.ndarray, axes: Sequence[int]) -> np.ndarray:
+    """NumPy's uncentred `fftn` or `ifftn`, orthonormal, on threads if the first axis is not transformed."""
+    is_batch = all(axis % array.ndim for axis in axes)
+    parts = split(len(array), array.size // 4) if is_batch else [slice(None)]
+    run_parallel(lambda part: transform(array[part], axes=axes, norm="ortho", out=array[part]), parts)
+    return array
+
+
+def _centred(transform: Callable[..., np.ndarray], array: np.ndarray, axes: Sequence[int]) -> np.ndarray:
+    if not len(axes):
+        return np.asarray(array)
+    shifted = np.fft.ifftshift(array, axes)
+    return np.fft.fftshift(
+        in_place(transform, shifted.astype(np.result_type(shifted, 1j), copy=False), axes), axes
+    )
 
 
 def resize_centred(array: np.ndarray, shape: Sequence[int]) -> np.ndarray:

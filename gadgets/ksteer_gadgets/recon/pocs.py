@@ -45,7 +45,10 @@ class Pocs(LineMethod):
         minimum=0.01,
         maximum=100,
     )
-    warm_start: bool = setting(True, "Start from the last frame if it explains the new data (accelerated).")
+    warm_start: bool = setting(
+        False,
+        "Start from the last frame if it fits the new data: quicker, but the series drifts (accelerated).",
+    )
     wiener_start: bool = setting(
         False, "Start from the Wiener estimate; in published it is also the centre of the reference sphere."
     )

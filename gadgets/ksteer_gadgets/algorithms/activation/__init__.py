@@ -131,7 +131,7 @@ class StateDifference:
             normal = Sense(frame.grid, coils).normal
             outcome = project_and_shrink(normal, target, outcome.image, prior, thresholds, None, deadline_s)
         coil_images = frame.grid.restored(
-            coils.forward(outcome.image * scale), frame.coil_images, frame.noise_std
+            coils.forward(outcome.image * scale), frame.coil_images, frame.noise_std, mask.mean() ** 0.5
         )
         return replace(outcome, image=coils.adjoint(coil_images)[0].real * self._support * self._scale)
 

@@ -17,11 +17,12 @@ def principal_coils(samples: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 
 def compression_matrix(
-    samples: np.ndarray, lost_share: float, noise_energy: float = 0.0, fewest: int = 1
+    samples: np.ndarray, lost_share: float, noise_energy: float = np.inf, fewest: int = 1
 ) -> np.ndarray:
     """The mixing (virtual, coil) that keeps all but `lost_share` of the energy above each coil's noise."""
     matrix, energies = principal_coils(samples)
-    remaining = np.cumsum(energies[::-1] - min(energies[-1], noise_energy))
+    # Noise alone spreads the energies by about a factor of two.
+    remaining = np.cumsum((energies[::-1] - min(2 * energies[-1], noise_energy)).clip(0))
     return matrix[: max(fewest, int(np.count_nonzero(remaining > lost_share * remaining[-1])))]
 
 

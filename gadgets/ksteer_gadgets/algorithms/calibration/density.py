@@ -24,22 +24,28 @@ def density_weights(trajectory: np.ndarray, shape: tuple[int, ...]) -> np.ndarra
 
 
 def iteration_weights(trajectory: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
-    """Density compensation that stops rising where the readouts no longer overlap.
+    """Density compensation that levels off where the readouts no longer overlap.
 
     As weights on the data they even out the crowded centre, which is what slows iterations down, and
     they never amplify noise.
     """
 
     def compute() -> np.ndarray:
-        spacing, weights = spacing_cells(trajectory, shape), _weights(trajectory, shape)
+        spacing, weights = spacing_cells(trajectory, shape), density_weights(trajectory, shape)
         if len(shape) == 3:
             # The r² of 3D spokes would leave the centre out. Its samples share a ball of one spacing.
             weights = np.maximum(
                 weights, _within_band(trajectory) * np.float32(spacing**3 / 2 / len(trajectory))
             )
-        return weights.clip(0, np.float32(spacing))
+        # A hard limit would leave a ring of excess weight where the readouts part, and so a shorter step.
+        return weights * np.float32(spacing) / np.hypot(weights, np.float32(spacing))
 
-    return _cache.get(trajectory, (*shape, "clipped"), compute)
+    return _cache.get(trajectory, (*shape, "levelled"), compute)
+
+
+def covered_cells(trajectory: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
+    """How much of k-space each sample really measures: at most one cell across its readout."""
+    return density_weights(trajectory, shape).clip(0, np.float32(spacing_cells(trajectory, shape)))
 
 
 def spacing_cells(trajectory: np.ndarray, shape: tuple[int, ...]) -> float:

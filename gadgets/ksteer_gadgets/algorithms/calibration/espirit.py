@@ -15,6 +15,7 @@ from ksteer_gadgets.algorithms.calibration.compression import mix_coils, princip
 from ksteer_gadgets.algorithms.calibration.coverage import CENTRE_SIZE, calibration_shape
 from ksteer_gadgets.algorithms.calibration.low_resolution import waves
 from ksteer_gadgets.algorithms.compute.arrays import along_axes, unit_phase
+from ksteer_gadgets.algorithms.compute.fused import is_compiling
 from ksteer_gadgets.algorithms.fourier import resize_centred, root_sum_of_squares
 from ksteer_gadgets.errors import KsteerError
 
@@ -90,8 +91,8 @@ def _signal_projector(centre: np.ndarray, sampled: np.ndarray, kernel: tuple[int
     axes = tuple(range(-len(kernel), 0))
     complete = sliding_window_view(sampled, kernel).all(axis=axes)
     patches = np.moveaxis(sliding_window_view(centre, kernel, axes), 0, len(kernel))[complete]
-    rows = patches.reshape(len(patches), -1).astype(np.complex128)
-    energies, vectors = np.linalg.eigh(rows.T @ rows.conj())
+    rows = patches.reshape(len(patches), -1)
+    energies, vectors = _eigh(rows.T @ rows.conj())
     # Noise alone spreads the energies between two known edges (Marchenko and Pastur).
     rank = min(rows.shape)
     ratio = (rank / max(rows.shape)) ** 0.5
@@ -99,6 +100,15 @@ def _signal_projector(centre: np.ndarray, sampled: np.ndarray, kernel: tuple[int
     cut = max(_SINGULAR_VALUE_CUT**2 * energies[-1], min(noise_edge, energies[-min(rank, math.prod(kernel))]))
     signal = vectors[:, energies >= cut].astype(np.complex64)
     return (signal @ signal.conj().T).reshape(patches.shape[1:] * 2)
+
+
+def _eigh(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """SciPy keeps single precision, which halves the time, but is slow to import."""
+    if not is_compiling():
+        return np.linalg.eigh(matrix)
+    from scipy.linalg import eigh
+
+    return eigh(matrix, driver="evd", check_finite=False)
 
 
 def _pixel_operators(projector: np.ndarray, shape: list[int]) -> np.ndarray:

@@ -60,7 +60,8 @@ def estimate_gradient_delay(samples: np.ndarray, trajectory: np.ndarray) -> Grad
         return None
     chosen = np.random.default_rng(0).permutation(len(trajectory))[:_MOST_SPOKES]
     crossings = _Crossings(samples[:, chosen], trajectory[chosen].astype(np.float64))
-    if crossings.count < _FEWEST_SPOKES:
+    # No correction could convince where the spokes agree already.
+    if crossings.count < _FEWEST_SPOKES or _REQUIRED_SHARE * crossings.cost(np.zeros(5)) <= _FLOOR:
         return None
 
     axis = np.arange(-_LARGEST_DELAY_SAMPLES, _LARGEST_DELAY_SAMPLES + 0.1, 0.5)

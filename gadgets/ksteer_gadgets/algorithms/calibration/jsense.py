@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from ksteer_gadgets.algorithms.calibration.density import covered_cells
 from ksteer_gadgets.algorithms.calibration.espirit import unit_norm
 from ksteer_gadgets.algorithms.calibration.measurement import Measurement
 from ksteer_gadgets.algorithms.compute.arrays import bright_level
@@ -24,7 +25,7 @@ def has_central_gaps(fourier: Nufft) -> bool:
     """Whether there are gaps around the centre that would alias even blurred coil images."""
     radii_cells = np.linalg.norm(fourier.trajectory * np.array(fourier.shape[::-1], np.float32), axis=-1)
     ball = np.pi * _CENTRE_RADIUS_CELLS**2 * (4 / 3 * _CENTRE_RADIUS_CELLS) ** (len(fourier.shape) - 2)
-    covered = fourier.weights[radii_cells < _CENTRE_RADIUS_CELLS].sum()
+    covered = covered_cells(fourier.trajectory, fourier.shape)[radii_cells < _CENTRE_RADIUS_CELLS].sum()
     return min(fourier.shape[-2:]) >= 4 * _CENTRE_RADIUS_CELLS and bool(covered < _LEAST_COVERAGE * ball)
 
 

@@ -99,6 +99,11 @@ class Measurement:
         return self.fourier
 
     @property
+    def sampling(self) -> np.ndarray:
+        """The mask or the trajectory."""
+        return self.fourier.mask if isinstance(self.fourier, Cartesian) else self.fourier.trajectory
+
+    @property
     def layout(self) -> tuple[int, tuple[int, ...], type]:
         """Frames with equal layouts can be reconstructed together."""
         return len(self.samples), self.shape, type(self.fourier)

@@ -2,13 +2,15 @@
 
 import numpy as np
 
-from ksteer_gadgets.algorithms.compute.arrays import radii
+from ksteer_gadgets.algorithms.compute.arrays import lowest, radii
 from ksteer_gadgets.algorithms.fourier import to_image
 from ksteer_gadgets.algorithms.operators.cartesian import Cartesian
 from ksteer_gadgets.algorithms.operators.nufft import Nufft
 
 _SMALLEST_EIGENVALUE = 1e-6
-_SEGMENT_SAMPLES = 16
+# Fine detail leaves few gaps, which only a low share of well-resolved spectra finds.
+_SEGMENT_SAMPLES = 32
+_QUIET_SHARE = 0.1
 
 
 def estimate_noise_std(samples: np.ndarray, fourier: Cartesian | Nufft) -> float:
@@ -19,14 +21,19 @@ def estimate_noise_std(samples: np.ndarray, fourier: Cartesian | Nufft) -> float
     if isinstance(fourier, Cartesian):
         return _from_lines(samples, fourier)
     # Each readout sees the object from another side, so the spectra are short and are not averaged.
-    distances = np.einsum("...i,...i", fourier.trajectory, fourier.trajectory)
-    outer = samples[:, distances >= np.quantile(distances, 0.7)]
+    distances = sum(np.square(along).ravel() for along in np.moveaxis(fourier.trajectory, -1, 0))
+    outer = samples.reshape(len(samples), -1).compress(
+        distances >= lowest(np.asarray(distances), 0.7), axis=1
+    )
     length = min(_SEGMENT_SAMPLES, outer.shape[1])
     count = outer.shape[1] // length
     segments = outer[:, : count * length].reshape(len(outer), count, length)[:, :: 1 + count // 200]
-    window = np.hanning(length + 2)[1:-1]
-    powers = np.square(np.abs(np.fft.fft(segments * (window / np.linalg.norm(window)))))
-    return _quiet_power(powers.reshape(len(outer), -1), 0.25) ** 0.5
+    window = np.hanning(length + 2)[1:-1].astype(np.float32)
+    powers = np.square(
+        np.abs(np.fft.fft(segments * (window / window.dot(window) ** 0.5), norm="forward")) * length,
+        dtype=float,
+    )
+    return _quiet_power(powers.reshape(len(outer), -1), _QUIET_SHARE) ** 0.5
 
 
 def _from_lines(samples: np.ndarray, fourier: Cartesian) -> float:
@@ -34,7 +41,7 @@ def _from_lines(samples: np.ndarray, fourier: Cartesian) -> float:
     measured, distances = samples.any(axis=0), fourier.acquired(radii(fourier.shape))
     if not measured.any():
         return 0.0
-    outer = measured & (distances >= np.quantile(distances[measured], 0.85))
+    outer = measured & (distances >= lowest(distances[measured], 0.85))
     variance = _quiet_power(np.abs(samples[:, outer]).astype(float) ** 2, 0.5)
     filled = measured.mean(axis=1)
     lines = np.flatnonzero((filled > 0.5) & (filled >= filled.max()))
@@ -51,7 +58,7 @@ def _from_lines(samples: np.ndarray, fourier: Cartesian) -> float:
 
 def _quiet_power(powers: np.ndarray, share: float) -> float:
     """The mean of exponential variables (coil, value), judged by the lowest `share` of each coil's."""
-    return float(np.sort(powers)[:, int(share * powers.shape[1])].mean() / -np.log1p(-share))
+    return float(lowest(powers, share).mean() / -np.log1p(-share))
 
 
 def whitening_matrix(covariance: np.ndarray) -> np.ndarray | None:

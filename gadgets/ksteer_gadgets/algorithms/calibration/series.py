@@ -121,14 +121,13 @@ def _pool(frames: Sequence[Measurement]) -> Measurement:
             calibration = kspace * common
         pooled = Measurement.on_grid(kspace, np.greater(counts, 0), calibration)
     else:
-        repeats: dict[bytes, tuple[np.ndarray, list[np.ndarray]]] = {}
+        repeats: dict[bytes, list[Measurement]] = {}
         for frame in frames:
-            if isinstance(frame.fourier, Nufft) and frame.samples.shape[2] == first.samples.shape[2]:
-                path = frame.fourier.trajectory
-                repeats.setdefault(path.tobytes(), (path, []))[1].append(frame.samples)
-        samples = np.concatenate([np.mean(same, axis=0) for _, same in repeats.values()], axis=1)
+            if frame.samples.shape[2] == first.samples.shape[2]:
+                repeats.setdefault(frame.sampling.tobytes(), []).append(frame)
+        samples = np.hstack([np.mean([frame.samples for frame in same], axis=0) for same in repeats.values()])
         pooled = Measurement.along(
-            samples, np.concatenate([path for path, _ in repeats.values()]), first.shape
+            samples, np.concatenate([same[0].sampling for same in repeats.values()]), first.shape
         )
     return replace(pooled, sensitivities=first.sensitivities)
 

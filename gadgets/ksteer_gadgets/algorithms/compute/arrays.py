@@ -21,7 +21,13 @@ def unit_phase(values: np.ndarray) -> np.ndarray:
 def bright_level(image: np.ndarray) -> float:
     """The intensity that thresholds refer to: near the brightest, yet unmoved by a few hot pixels."""
     magnitudes = np.abs(image).ravel()
-    return float(max(np.quantile(magnitudes[::3], 0.99), 0.05 * magnitudes.max()))
+    return float(max(lowest(magnitudes[::3], 0.99), 0.05 * magnitudes.max()))
+
+
+def lowest(values: np.ndarray, share: float) -> np.ndarray:
+    """A quantile along the last axis, without interpolation and in a fraction of NumPy's time."""
+    index = int(share * values.shape[-1])
+    return np.partition(values, index)[..., index]
 
 
 def frequencies(shape: Sequence[int]) -> tuple[np.ndarray, ...]:

@@ -43,7 +43,11 @@ class Fused:
         self._function = function
 
     def __call__(self, *arguments: Any) -> Any:
-        return (self._compiled if is_compiling() else self._function)(*arguments)
+        return self.chosen(*arguments)
+
+    @property
+    def chosen(self) -> Callable[..., Any]:
+        return self._compiled if is_compiling() else self._function
 
     @cached_property
     def _compiled(self) -> Callable[..., Any]:

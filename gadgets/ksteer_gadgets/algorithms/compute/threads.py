@@ -7,7 +7,7 @@ import os
 import threading
 from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager
-from functools import cache
+from functools import cache, lru_cache
 from queue import SimpleQueue
 from typing import Generic, TypeVar
 
@@ -19,6 +19,8 @@ Result = TypeVar("Result")
 _MOST_THREADS = 8
 # Below this many pixels of work, waking a thread costs more than it saves.
 _PIXELS_WORTH_A_THREAD = 30_000
+# A few complex arrays of this size fit a core's own cache.
+_PIXELS_PER_BLOCK = 16_384
 
 _local = threading.local()
 
@@ -91,8 +93,24 @@ def one_blas_thread() -> AbstractContextManager[object]:
 def split(count: int, pixels: int) -> list[slice]:
     """Divide `range(count)` among the threads, unless the `pixels` of work are few or already divided."""
     is_divisible = pixels >= _PIXELS_WORTH_A_THREAD and not getattr(_local, "in_task", False)
-    parts = max(1, min(count, thread_count())) if is_divisible else 1
+    return even_parts(count, thread_count() if is_divisible else 1)
+
+
+def cache_blocks(count: int, pixels: int) -> list[slice]:
+    """Divide `range(count)`, which stands for so many `pixels`, into blocks that fit the cache."""
+    # A power of two mostly gives equal blocks, which share their buffers.
+    return even_parts(count, 2 ** (pixels // _PIXELS_PER_BLOCK).bit_length() // 2)
+
+
+@lru_cache(maxsize=256)
+def even_parts(count: int, parts: int) -> list[slice]:
+    parts = max(1, min(count, parts))
     return [slice(count * part // parts, count * (part + 1) // parts) for part in range(parts)]
+
+
+def for_each(function: Callable[[Item], object], items: Sequence[Item], pixels: int) -> None:
+    """Call `function` on every item, in one run of them for each thread that the `pixels` are worth."""
+    run_parallel(lambda part: list(map(function, items[part])), split(len(items), pixels))
 
 
 def run_parallel(function: Callable[[Item], Result], items: Sequence[Item]) -> list[Result]:

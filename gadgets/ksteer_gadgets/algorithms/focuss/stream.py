@@ -12,6 +12,7 @@ from ksteer_gadgets.algorithms.calibration.sensitivities import choose_estimator
 from ksteer_gadgets.algorithms.compute.arrays import bright_level
 from ksteer_gadgets.algorithms.focuss.options import FEWEST_ITERATIONS, MOST_ITERATIONS, FocussOptions
 from ksteer_gadgets.algorithms.focuss.published import baseline_steps
+from ksteer_gadgets.algorithms.focuss.still import SolvedFrame
 from ksteer_gadgets.algorithms.fourier import resize_centred, root_sum_of_squares
 from ksteer_gadgets.algorithms.operators import Operator
 from ksteer_gadgets.algorithms.operators.coils import Coils
@@ -24,12 +25,14 @@ from ksteer_gadgets.algorithms.solvers.stopping import Outcome, run_steps
 from ksteer_gadgets.errors import KsteerError
 
 # The quickest of those tried that kept the error of far slower ones, on phantoms and brain slices.
-_COLD = Pace(decay=0.87, tolerance=1e-3, unseen_share=0.08)
-_WARM = Pace(decay=0.75, tolerance=1.8e-3, unseen_share=0.25)
+_COLD = Pace(decay=0.85, tolerance=1e-3, unseen_share=0.15)
+_COLD_GRADIENTS = Pace(decay=0.87, tolerance=1e-3, unseen_share=0.08)
+_WARM = Pace(decay=0.8, tolerance=2.5e-3, unseen_share=0.25)
+_MOMENTUM = 0.85
 # As a share of the image's bright level.
-_COLD_THRESHOLD = 0.03
+_COLD_THRESHOLD = 0.04
 # A warm start's first threshold is this many times its misfit, and it is dropped above the largest misfit.
-_THRESHOLD_PER_MISFIT, _LARGEST_WARM_MISFIT = 0.2, 0.5
+_THRESHOLD_PER_MISFIT, _LARGEST_WARM_MISFIT = 0.1, 0.5
 # Over the back-projection's: an image that the new samples barely see fits them only with a huge gain.
 _LARGEST_WARM_PEAK = 20
 # A gradient joins three details, whose noise is that much larger than one's.
@@ -47,6 +50,7 @@ class FocussStream:
             raise KsteerError("the temporal variant of FOCUSS needs a whole series: use focuss_series")
         self._layout: tuple | None = None
         self._mixing, self._least_kept_share = np.ones((1, 1)), 0.0
+        self._solved: SolvedFrame | None = None
 
     def reconstruct(self, frame: Measurement, *, deadline_s: float | None = None) -> Outcome:
         """`deadline_s` is a value of `time.monotonic()`."""
@@ -56,17 +60,23 @@ class FocussStream:
         if options.variant == "fbp":
             return Outcome(frame.unshaded(_back_project(frame)))
         prepared = self._prepare(frame.scaled(1 / scale))
-        coils = Coils(self._estimate_maps(prepared))
-        if options.variant in ("published", "cg"):
+        solved, limit = self._solved, MOST_ITERATIONS
+        if solved and solved.resembles(prepared, scale):
+            target, step = solved.target(prepared, scale), solved.descent.step
+            descent = Descent(solved.sense.normal, target, self._previous, step, _MOMENTUM)
+            coils, scale = solved.sense.coils, solved.scale
+            steps = settle(descent, options.spatial_prior(len(frame.shape)), 0, solved.threshold, _WARM)
+        elif options.variant in ("published", "cg"):
+            coils = Coils(self._estimate_maps(prepared))
             steps, limit = baseline_steps(prepared, coils, options)
         else:
-            steps, limit = self._shrinkage_steps(prepared, coils), MOST_ITERATIONS
+            coils = Coils(self._estimate_maps(prepared))
+            steps = self._shrinkage_steps(prepared, coils, scale)
         empty = np.zeros(coils.shape, np.complex64)
         outcome = run_steps(steps, empty, options.iterations or limit, deadline_s, FEWEST_ITERATIONS)
-        self._previous: np.ndarray | None = outcome.image
-        return replace(
-            outcome, image=frame.unshaded(resize_centred(coils.merged(outcome.image), frame.shape) * scale)
-        )
+        self._previous: np.ndarray = outcome.image
+        image = resize_centred(coils.merged(outcome.image), frame.shape) * scale
+        return replace(outcome, image=frame.unshaded(image))
 
     def _prepare(self, frame: Measurement) -> Measurement:
         """In the series' coils and grid. A series starts anew when its signal moves into discarded coils."""
@@ -80,30 +90,37 @@ class FocussStream:
         self._least_kept_share = _kept_share(frame, mixed) - _TOLERATED_LOSS
         self._grid_shape: tuple[int, ...] = needed_shape(mixed)
         prepared = on_larger_grid(mixed, self._grid_shape)
-        self._estimate_maps, self._previous, self._step = choose_estimator(prepared), None, 1.0
+        self._estimate_maps, self._step = choose_estimator(prepared), 1.0
+        self._previous, self._solved = np.zeros(0), None
         return prepared
 
-    def _shrinkage_steps(self, frame: Measurement, coils: Coils) -> Iterator[np.ndarray]:
+    def _shrinkage_steps(self, frame: Measurement, coils: Coils, scale: float) -> Iterator[np.ndarray]:
         options, sense, target = self._options, Sense(frame.fourier, coils), coils.adjoint(frame.coil_images)
         level = bright_level(target[0])
         last = options.strength * noise_threshold(level, frame.image_noise_std)
-        last *= _GRADIENT_THRESHOLD_FACTOR if options.variant == "gradients" else 1
-
-        start, first_share, pace = np.zeros_like(target), _COLD_THRESHOLD, _COLD
-        if self._previous is not None and self._previous.shape == target.shape:
-            warm, misfit = _fit_gain(self._previous, sense, target)
+        start, product, first_share, pace = np.zeros_like(target), None, _COLD_THRESHOLD, _COLD
+        if options.variant == "gradients":
+            last, pace = last * _GRADIENT_THRESHOLD_FACTOR, _COLD_GRADIENTS
+        if self._previous.shape == target.shape:
+            warm, warm_product = _fit_gain(self._previous, sense, target)
+            misfit = float(np.linalg.norm(target - warm_product) / (np.linalg.norm(target) + 1e-30))
             if (
                 misfit < _LARGEST_WARM_MISFIT
                 and np.abs(warm).max() < _LARGEST_WARM_PEAK * np.abs(target).max()
             ):
-                start, first_share, pace = warm, min(first_share, _THRESHOLD_PER_MISFIT * misfit), _WARM
+                start, product, pace = warm, warm_product, _WARM
+                first_share = min(first_share, _THRESHOLD_PER_MISFIT * misfit)
 
-        descent = Descent(sense.normal, target, start, min(_STEP_RECOVERY * self._step, 1.0))
+        step = min(_STEP_RECOVERY * self._step, 1.0)
+        descent = Descent(sense.normal, target, start, step, _MOMENTUM, start_product=product)
+        self._solved = None
         for image in settle(
             descent, options.spatial_prior(len(frame.shape)), first_share * level, last, pace
         ):
             self._step = descent.step
             yield image
+        # A frame that was stopped early never gets here, so the next one goes on refining it.
+        self._solved = SolvedFrame(frame, scale, sense, descent, descent.threshold)
 
 
 def _back_project(frame: Measurement) -> np.ndarray:
@@ -120,8 +137,8 @@ def _kept_share(frame: Measurement, mixed: Measurement) -> float:
     return float(np.linalg.norm(mixed.samples) / np.linalg.norm(frame.samples))
 
 
-def _fit_gain(image: np.ndarray, operator: Operator, target: np.ndarray) -> tuple[np.ndarray, float]:
-    """The multiple of `image` that best explains the data, and the relative misfit that remains."""
+def _fit_gain(image: np.ndarray, operator: Operator, target: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The multiple of `image` that best explains the data, and the normal operator applied to that."""
     product = operator.normal(image)
     gain = complex(np.vdot(image, target)) / max(float(np.vdot(image, product).real), 1e-30)
-    return gain * image, float(np.linalg.norm(target - gain * product) / (np.linalg.norm(target) + 1e-30))
+    return gain * image, gain * product

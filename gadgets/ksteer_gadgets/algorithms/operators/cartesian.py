@@ -4,7 +4,7 @@ from functools import cached_property
 
 import numpy as np
 
-from ksteer_gadgets.algorithms.fourier import root_sum_of_squares, to_image, to_kspace
+from ksteer_gadgets.algorithms.fourier import in_place, root_sum_of_squares, to_image, to_kspace
 from ksteer_gadgets.algorithms.operators.convolution import Convolution
 
 _SMOOTHING = np.full(15, 1 / 15)
@@ -41,20 +41,22 @@ class Cartesian:
         kspace[..., self.lines, :] = samples
         return kspace.reshape(*samples.shape[:-2], *self.shape)
 
-    def restored(self, coil_images: np.ndarray, zero_filled: np.ndarray, noise_std: float) -> np.ndarray:
+    def restored(
+        self, images: np.ndarray, zero_filled: np.ndarray, noise_std: float, least_share: float
+    ) -> np.ndarray:
         """Coil images plus the part of the data, given as `zero_filled`, that they leave unexplained.
 
-        All of that is added where it stands above the noise. Elsewhere a share is, which grows with
-        the sampled fraction, so that a nearly complete scan looks like a complete one.
+        All of that is added where it stands above the noise, and `least_share` of it elsewhere.
         """
         axes = [axis - self.mask.ndim for axis, size in enumerate(self._pattern.shape) if size > 1] or [-1]
-        sampled = np.broadcast_to(self._pattern, self.shape)
-        spectra = np.fft.fftn(zero_filled - coil_images, axes=axes, norm="ortho")
+        sampled, spectra = np.broadcast_to(self._pattern, self.shape), zero_filled - images
+        in_place(np.fft.fftn, spectra, axes)
         power = np.square(root_sum_of_squares(spectra)[sampled], dtype=float) / len(spectra)
         smoothed = np.convolve(power, _SMOOTHING)[len(_SMOOTHING) // 2 :][: power.size]
         shares = np.zeros(self.shape, np.complex64)
-        shares[sampled] = np.maximum(self.mask.mean() ** 0.5, 1 - noise_std**2 / (smoothed + 1e-100))
-        return coil_images + np.fft.ifftn(spectra * shares, axes=axes, norm="ortho")
+        shares[sampled] = np.maximum(least_share, 1 - noise_std**2 / (smoothed + 1e-100))
+        spectra *= shares
+        return np.add(in_place(np.fft.ifftn, spectra, axes), images, out=spectra)
 
     @cached_property
     def convolution(self) -> Convolution:

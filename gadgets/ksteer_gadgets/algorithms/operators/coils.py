@@ -6,6 +6,7 @@ import numpy as np
 
 from ksteer_gadgets.algorithms.compute.arrays import unit_phase
 from ksteer_gadgets.algorithms.compute.fused import Fused, lanes
+from ksteer_gadgets.algorithms.compute.threads import cache_blocks
 from ksteer_gadgets.algorithms.fourier import root_sum_of_squares
 
 
@@ -24,28 +25,24 @@ class Coils:
 
     def forward(self, images: np.ndarray) -> np.ndarray:
         coil_images = np.empty(self.maps.shape[1:], np.complex64)
-        for coil, target in enumerate(coil_images):
-            self.expand(np.ascontiguousarray(images, np.complex64), coil, target)
+        self.expand(np.ascontiguousarray(images, np.complex64), 0, coil_images)
         return coil_images
 
     def adjoint(self, coil_images: np.ndarray) -> np.ndarray:
         images = np.zeros(self.shape, np.complex64)
-        for coil, source in enumerate(np.ascontiguousarray(coil_images, np.complex64)):
-            self.accumulate(source, coil, images)
+        self.accumulate(np.ascontiguousarray(coil_images, np.complex64), 0, images)
         return images
 
     def normal(self, images: np.ndarray) -> np.ndarray:
         return self.adjoint(self.forward(images))
 
-    def expand(self, images: np.ndarray, coil: int, target: np.ndarray) -> None:
-        """One coil's part of `forward`, into the first columns of `target`."""
-        planes = images.reshape(len(images), -1, images.shape[-1])
-        _expand(self._planes, coil, self._boxes, planes, target.reshape(-1, target.shape[-1]))
+    def expand(self, images: np.ndarray, first: int, targets: np.ndarray) -> None:
+        """`forward` for some coils from the `first` on, into the first columns of `targets`."""
+        _expand(self._planes, first, self._boxes, _as_planes(images), _as_planes(targets))
 
-    def accumulate(self, source: np.ndarray, coil: int, images: np.ndarray) -> None:
-        """Add one coil's part of `adjoint`, from the first columns of `source`."""
-        planes = images.reshape(len(images), -1, images.shape[-1])
-        _accumulate(self._planes, coil, self._boxes, source.reshape(-1, source.shape[-1]), planes)
+    def accumulate(self, sources: np.ndarray, first: int, images: np.ndarray) -> None:
+        """Add those coils' part of `adjoint`, from the first columns of `sources`."""
+        _accumulate(self._planes, first, self._boxes, _as_planes(sources), _as_planes(images))
 
     def merged(self, images: np.ndarray) -> np.ndarray:
         """One image: the root sum of squares of the coil images, with the first set's phase."""
@@ -54,8 +51,14 @@ class Coils:
         return root_sum_of_squares(self.forward(images)) * unit_phase(images[0])
 
     @cached_property
-    def transposed(self) -> "Coils":
-        return Coils(self.maps.mT)
+    def strips(self) -> list[tuple[slice, "Coils"]]:
+        """Runs of columns whose coil images fit the cache together, each with its maps transposed."""
+        columns = cache_blocks(self.shape[-1], self.maps[0].size // 2)
+        return [(strip, Coils(self.maps[..., strip].mT)) for strip in columns]
+
+
+def _as_planes(images: np.ndarray) -> np.ndarray:
+    return images if images.ndim == 3 else images.reshape(len(images), -1, images.shape[-1])
 
 
 def _runs(used: np.ndarray) -> np.ndarray:
@@ -63,19 +66,25 @@ def _runs(used: np.ndarray) -> np.ndarray:
 
 
 @Fused
-def _expand(maps: np.ndarray, coil: int, boxes: np.ndarray, images: np.ndarray, target: np.ndarray) -> None:
-    for y in lanes(maps.shape[2]):
-        for x in lanes(maps.shape[3]):
-            target[y, x] = maps[0, coil, y, x] * images[0, y, x]
-    for index, top, bottom, left, right in boxes[1:]:
-        for y in lanes(top, bottom):
-            for x in lanes(left, right):
-                target[y, x] += maps[index, coil, y, x] * images[index, y, x]
+def _expand(maps: np.ndarray, first: int, boxes: np.ndarray, images: np.ndarray, targets: np.ndarray) -> None:
+    for coil in range(len(targets)):
+        own, target = maps[0, first + coil], targets[coil]
+        for y in lanes(own.shape[0]):
+            for x in lanes(own.shape[1]):
+                target[y, x] = own[y, x] * images[0, y, x]
+        for index, top, bottom, left, right in boxes[1:]:
+            for y in lanes(top, bottom):
+                for x in lanes(left, right):
+                    target[y, x] += maps[index, first + coil, y, x] * images[index, y, x]
 
 
 @Fused
-def _accumulate(maps: np.ndarray, coil: int, boxes: np.ndarray, source: np.ndarray, sums: np.ndarray) -> None:
-    for index, top, bottom, left, right in boxes:
-        for y in lanes(top, bottom):
-            for x in lanes(left, right):
-                sums[index, y, x] += np.conj(maps[index, coil, y, x]) * source[y, x]
+def _accumulate(
+    maps: np.ndarray, first: int, boxes: np.ndarray, sources: np.ndarray, sums: np.ndarray
+) -> None:
+    for coil in range(len(sources)):
+        for index, top, bottom, left, right in boxes:
+            own, source, total = maps[index, first + coil], sources[coil], sums[index]
+            for y in lanes(top, bottom):
+                for x in lanes(left, right):
+                    total[y, x] += np.conj(own[y, x]) * source[y, x]

@@ -1,12 +1,15 @@
 """The SENSE model F S of one frame, and of a series whose frames share their coils."""
 
 from collections.abc import Callable, Sequence
+from functools import cached_property
+from typing import Any
 
 import numpy as np
 
-from ksteer_gadgets.algorithms.compute.threads import run_parallel, split
+from ksteer_gadgets.algorithms.compute.threads import cache_blocks, for_each, run_parallel
 from ksteer_gadgets.algorithms.operators.cartesian import Cartesian
 from ksteer_gadgets.algorithms.operators.coils import Coils
+from ksteer_gadgets.algorithms.operators.convolution import batched
 from ksteer_gadgets.algorithms.operators.nufft import Nufft
 
 
@@ -39,20 +42,26 @@ class SeriesSense:
         return list(map(Sense.forward, self._frames, self.with_phases(images)))
 
     def adjoint(self, samples: Sequence[np.ndarray]) -> np.ndarray:
-        return self._to_images(Sense.adjoint, samples)
+        return self._gathered(
+            lambda index: (index, self._frames[index].adjoint(samples[index])), range(len(samples))
+        )
 
     def normal(self, images: np.ndarray) -> np.ndarray:
-        return self._to_images(Sense.normal, self.with_phases(images))
+        sources = self.with_phases(images)
+        return self._gathered(lambda batch: (batch[0], batch[1](sources[batch[0]])), self._batches)
 
     def with_phases(self, images: np.ndarray) -> np.ndarray:
         return images if self.phases is None else images * self.phases
 
-    def _to_images(self, method: Callable, sources: Sequence[np.ndarray] | np.ndarray) -> np.ndarray:
+    @cached_property
+    def _batches(self) -> list[tuple[slice, Callable[[np.ndarray], np.ndarray]]]:
+        count = len(self._frames)
+        convolutions = run_parallel(lambda frame: frame.fourier.convolution, self._frames)
+        runs = cache_blocks(count, count * self.coils.maps[0].size)
+        return [(run, batched(convolutions[run], self.coils)) for run in runs]
+
+    def _gathered(self, job: Callable[[Any], tuple[int | slice, np.ndarray]], items: Sequence) -> np.ndarray:
+        """The series' images, from a `job` that turns each item into some frames' places and images."""
         images = np.empty((len(self._frames), *self.coils.shape), np.complex64)
-
-        def apply(part: slice) -> None:
-            for index in range(part.start, part.stop):
-                images[index] = method(self._frames[index], sources[index])
-
-        run_parallel(apply, split(len(images), images.size))
+        for_each(lambda item: images.__setitem__(*job(item)), items, images.size)
         return images if self.phases is None else images * self.phases.conj()

@@ -25,6 +25,8 @@ _UNFOLDING_STEPS = 60
 """At R = 4 with 12 coils, these halve the error of a frame without central lines."""
 _LEAST_DECAY = 0.1
 """Undoing a deeper decay would add more noise than detail."""
+_VISIBLE_NOISE_FLOOR = 0.085
+"""Of the bright level. Above this root sum of squares, the coils' noise costs more than the texture in it."""
 
 
 def solve_accelerated(
@@ -73,9 +75,13 @@ def solve_accelerated(
         )
     thresholds = first, strength * Edges.last_threshold(noise)
     outcome = project_and_shrink(normal, target, estimate, prior, thresholds, iterations, deadline_s)
-    return replace(
-        outcome, image=fourier.restored(coils.forward(outcome.image * scale), zero_filled, frame.noise_std)
+    # Keeping some noise makes a nearly complete scan look like a complete one, and keeps faint texture.
+    heaviness = (noise * coils.count**0.5 / _VISIBLE_NOISE_FLOOR) ** 6
+    kept_share = float(fourier.mask.mean()) ** ((1 + heaviness) / 2)
+    coil_images = fourier.restored(
+        coils.forward(outcome.image * scale), zero_filled, frame.noise_std, kept_share
     )
+    return replace(outcome, image=coil_images)
 
 
 def _lacks_centre(mask: np.ndarray) -> bool:

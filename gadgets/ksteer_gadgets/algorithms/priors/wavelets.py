@@ -31,7 +31,7 @@ class Wavelets:
     exponent: float | None = 0.75
     """p; None for the Lorentzian rule."""
     levels: int = 2
-    threshold_per_level: float = 0.5
+    threshold_per_level: float = 0.55
     border: str = "symmetric"
     """A mode of `np.pad`."""
     as_gradient: bool = False
@@ -40,19 +40,23 @@ class Wavelets:
     """Multiplies t² for the imaginary part, under the Lorentzian rule."""
 
     def shrink(self, images: np.ndarray, threshold: float) -> np.ndarray:
-        # One axis is taken as a plane of one row.
-        planes = images if self.axes > 1 else images[..., None, :]
+        if self.axes < 3:
+            return self._shrink_planes(images if self.axes == 2 else images[..., None, :], threshold).reshape(
+                images.shape
+            )
         first, *others = (
-            np.moveaxis(self._shrink_planes(np.moveaxis(planes, pair, (-2, -1)), threshold), (-2, -1), pair)
-            for pair in itertools.combinations(range(-max(self.axes, 2), 0), 2)
+            np.moveaxis(self._shrink_planes(np.moveaxis(images, pair, (-2, -1)), threshold), (-2, -1), pair)
+            for pair in itertools.combinations(range(-self.axes, 0), 2)
         )
-        return (sum(others, first) / np.float32(1 + len(others)) if others else first).reshape(images.shape)
+        return sum(others, first) * np.float32(1 / (1 + len(others)))
 
     def _shrink_planes(self, images: np.ndarray, threshold: float) -> np.ndarray:
         planes = np.ascontiguousarray(images, np.complex64).reshape(-1, *images.shape[-2:])
         results = np.empty_like(planes)
         rows, columns = (_padded_indexes(size, 2**self.levels, self.border) for size in planes.shape[1:])
-        thresholds = threshold * self.threshold_per_level ** np.arange(self.levels, dtype=float)
+        thresholds = np.array(
+            [threshold * self.threshold_per_level**level for level in range(self.levels)], float
+        )
         rule = (float(self.exponent or 0), float(self.imaginary_factor), self.as_gradient)
         count = len(split(planes.size, 2 * planes.size))
         run_parallel(
@@ -65,7 +69,7 @@ def noise_threshold(bright_level: float, noise_std: float) -> float:
     """The last threshold of the power rule, fitted to the least error on brain slices and phantoms."""
     # As noise nears the size of the details, 5% of the bright level, the best threshold rises faster than it.
     heaviness = min(noise_std / (0.05 * bright_level), 1.2) ** 2 if bright_level else 0
-    return math.hypot(0.0015 * bright_level, 0.41 * (1 + heaviness) * noise_std)
+    return math.hypot(0.0015 * bright_level, 0.48 * (1 + heaviness) * noise_std)
 
 
 @lru_cache(maxsize=16)

@@ -32,7 +32,7 @@ def settle(descent: Descent, prior: Prior, first: float, last: float, pace: Pace
         yield descent.estimate
         # The second bound ends the descent towards a last threshold of zero.
         if threshold <= max(last, 1e-3 * first) and descent.count > 2:
-            pixel_change = change * np.linalg.norm(descent.estimate) / math.sqrt(descent.estimate.size)
+            pixel_change = change * math.sqrt(descent.energy / descent.estimate.size)
             if change < pace.tolerance or pixel_change < pace.unseen_share * threshold:
                 return
         waiting = min(_THRESHOLD_PER_CHANGE * change, pace.slowest_decay * threshold)

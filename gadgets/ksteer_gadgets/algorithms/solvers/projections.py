@@ -11,7 +11,7 @@ from ksteer_gadgets.algorithms.solvers.stopping import Outcome, run_steps
 
 FIRST_THRESHOLD = 0.05
 # The quickest of those tried on brain slices, just within the limit of stability.
-_RELAXATION, _MOMENTUM = 1.3, 0.8
+_RELAXATION, _MOMENTUM = 1.31, 0.77
 _PACE = Pace(decay=0.75, tolerance=2e-3, slowest_decay=0.9)
 _MOST_ITERATIONS = 100
 

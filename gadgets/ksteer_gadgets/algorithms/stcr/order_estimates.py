@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from ksteer_gadgets.algorithms.calibration.density import covered_cells
 from ksteer_gadgets.algorithms.calibration.series import PreparedSeries, Series
 from ksteer_gadgets.algorithms.compute.arrays import radii, unit_phase
 from ksteer_gadgets.algorithms.fourier import resize_centred, to_image, to_kspace
@@ -23,8 +24,8 @@ def centre_images(series: Series) -> np.ndarray:
             raise KsteerError("orders from the centre lines need the centre of k-space in every frame")
         kept[: centre + 1 - below] = kept[centre + above :] = False
     else:
-        distances = radii(fourier.shape)
-        cells = max(float(fourier.weights[fourier.weights < fourier.weights.max()].sum()), 9)
+        distances, covered = radii(fourier.shape), covered_cells(fourier.trajectory, fourier.shape)
+        cells = max(float(covered[covered < covered.max()].sum()), 9)
         kept = distances <= np.quantile(distances, min(cells / distances.size, 1))
     axes = range(-kept.ndim, 0)
     return to_image(to_kspace(series.target, axes) * kept, axes)
