@@ -1,8 +1,5 @@
 """Raw data from a stock Pulseq interpreter, completed from the `.seq` file that it played."""
 
-import contextlib
-import io
-import warnings
 from collections import defaultdict
 from collections.abc import Iterable, Iterator
 from pathlib import Path
@@ -19,6 +16,7 @@ from ksteer_gadgets.mrd.header_xml import header_to_xml
 from ksteer_gadgets.mrd.messages import NO_TRAJECTORY, HeaderXml, Readout
 from ksteer_gadgets.text import decode, parse_xml
 from ksteer_sequences.seq_contrast import contrast_of
+from ksteer_sequences.seq_files import read_sequence
 from ksteer_sequences.seq_layout import Layout, Sampling, layout_of
 
 _NAMESPACE = "http://www.ismrm.org/ISMRMRD"
@@ -27,20 +25,6 @@ _REPLACED = ("encoding", "sequenceParameters")
 _CLEARED: dict[str, Any] = dict.fromkeys(
     ("kspace_encode_step_2", "encoding_space_ref", "discard_pre", "discard_post"), 0
 ) | {"user": (0,) * 8}
-
-
-def read_sequence(path: Path) -> pp.Sequence:
-    sequence = pp.Sequence()
-    try:
-        # pypulseq reports to the terminal, and fails on a damaged file with whatever error comes first.
-        with warnings.catch_warnings(), contextlib.redirect_stdout(io.StringIO()):
-            warnings.simplefilter("ignore")
-            sequence.read(str(path), detect_rf_use=True)
-    except OSError as error:
-        raise KsteerError(f"cannot read {path}: {error.strerror or error}") from None
-    except Exception as error:
-        raise KsteerError(f"{path} is not a readable Pulseq file: {str(error)[:100]}") from None
-    return sequence
 
 
 def apply_sequence(messages: Iterable[Any], seq_path: Path) -> Iterator[Any]:
