@@ -15,7 +15,7 @@ from ksteer_gadgets.settings import declared_settings, setting
 from ksteer_gadgets.text import decode_exactly
 
 _LAST_PORT = 65535
-_SETTING_PREFIX = "KSTEER_SET_"
+_TABLE_PREFIXES = {"settings": "KSTEER_SET_", "scanner": "KSTEER_SCANNER_"}
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -49,6 +49,8 @@ class ServerConfig(Limits):
     drain_timeout_s: float = setting(600.0, "Longest wait for running scans after SIGTERM.", minimum=0)
     settings: Mapping[str, object] = dataclasses.field(default_factory=dict)
     """Defaults for chain settings, in every chain that has them."""
+    scanner: Mapping[str, object] = dataclasses.field(default_factory=dict)
+    """The scanner's hardware limits, for the commands that build sequences."""
 
     @property
     def state_path(self) -> Path:
@@ -71,16 +73,17 @@ def load_config(path: Path | None = None, overrides: Mapping[str, Any] | None = 
         for name in declared
         if (variable := f"KSTEER_{name.upper()}") in os.environ
     }
-    from_environment["settings"] = {
-        variable.removeprefix(_SETTING_PREFIX).lower(): value
-        for variable, value in os.environ.items()
-        if variable.startswith(_SETTING_PREFIX)
-    }
-    values: dict[str, Any] = {"settings": {}}
+    for table, prefix in _TABLE_PREFIXES.items():
+        from_environment[table] = {
+            variable.removeprefix(prefix).lower(): value
+            for variable, value in os.environ.items()
+            if variable.startswith(prefix)
+        }
+    values: dict[str, Any] = {table: {} for table in _TABLE_PREFIXES}
     for source in (_read_toml(Path(chosen)) if chosen else {}, from_environment, overrides or {}):
         for key, value in source.items():
             name = key.lower().replace("-", "_")
-            if name == "settings" and isinstance(value, dict):
+            if name in _TABLE_PREFIXES and isinstance(value, dict):
                 values[name] |= value
             elif name not in declared:
                 raise KsteerError(

@@ -55,6 +55,12 @@ def smooth_phase(shape: tuple[int, int], seed: int = 0) -> np.ndarray:
     return np.exp(1j * phase_rad).astype(np.complex64)
 
 
+def field_map(shape: tuple[int, int]) -> np.ndarray:
+    """B0 with a peak of about 1: what a shim leaves, and a steep hill like that above the sinuses."""
+    y, x = _coordinates(shape)
+    return (np.exp(-(x**2 + (y + 0.4) ** 2) / 0.04) + 0.3 * (x * y - x**2)).astype(np.float32)
+
+
 def coil_sensitivities(coil_count: int, shape: tuple[int, int]) -> np.ndarray:
     """(coil, y, x) for loops on a circle around the object, with a root sum of squares of 1."""
     if coil_count == 1:

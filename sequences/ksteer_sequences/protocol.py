@@ -10,8 +10,21 @@ ANGLE_SEQUENCES = ("radial-gre", "radial-se")
 
 
 @dataclass(frozen=True, kw_only=True)
-class Protocol:
-    """Times left at `None` become the shortest that the hardware allows."""
+class Hardware:
+    """A scanner's limits. Those of the gradients hold for their vector, and so at any slice orientation."""
+
+    max_gradient_mt_per_m: float = setting(30.0, "Hardware: gradient limit.", minimum=1)
+    max_slew_t_per_m_s: float = setting(80.0, "Hardware: slew rate limit.", minimum=1)
+    gradient_raster_us: int = setting(10, "Hardware: gradient raster time.", minimum=1, maximum=100)
+    rf_dead_time_us: int = setting(100, "Hardware: time needed before a pulse.", minimum=0, maximum=10000)
+    rf_ringdown_us: int = setting(30, "Hardware: time needed after a pulse.", minimum=0, maximum=10000)
+    adc_dead_time_us: int = setting(10, "Hardware: time needed around a readout.", minimum=0, maximum=10000)
+    asc_file: str = setting("", "Hardware: the Siemens .asc file with the gradients' stimulation model.")
+
+
+@dataclass(frozen=True, kw_only=True)
+class Protocol(Hardware):
+    """What is left at `None` gets a value that suits the sequence."""
 
     rows: int = setting(256, "Matrix size along y, the phase-encoding direction.", minimum=4, maximum=2048)
     columns: int = setting(256, "Matrix size along x, the readout direction.", minimum=4, maximum=2048)
@@ -21,15 +34,22 @@ class Protocol:
     slices: int = setting(1, "Number of adjacent slices.", minimum=1, maximum=256)
     oversampling: int = setting(2, "Readout oversampling factor.", minimum=1, maximum=8)
     flip_deg: float | None = setting(
-        None, "Flip angle; auto: 12 for gradient echo, else 90.", minimum=0.1, maximum=180
+        None, "Flip angle; auto: 15 for gradient echo, else 90.", minimum=0.1, maximum=180
     )
     te_ms: float | None = setting(None, "Echo time (EPI: of the first line); auto: shortest.", minimum=0)
-    tr_ms: float | None = setting(None, "Repetition time; auto: shortest.", minimum=0)
+    tr_ms: float | None = setting(
+        None, "Repetition time; auto: 10, but 500 for spin echo and 2000 for EPI; 0: shortest.", minimum=0
+    )
     echo_spacing_ms: float | None = setting(None, "EPI: time between echoes; auto: shortest.", minimum=0)
     dwell_us: float | None = setting(
         None, "Time between samples; auto: 4, or more if the gradients need it.", minimum=0.1, maximum=1000
     )
-    dummy_shots: int = setting(0, "Excitations without a readout before frame 0.", minimum=0, maximum=10000)
+    dummy_shots: int | None = setting(
+        None,
+        "Excitations without a readout before frame 0; auto: to a steady state, in any frame.",
+        minimum=0,
+        maximum=10000,
+    )
     shot_readouts: int = setting(
         8,
         "Lines or spokes per shot (segment). EPI is one shot.",
@@ -37,12 +57,6 @@ class Protocol:
         maximum=65535,
     )
     navigators: bool = setting(False, "Begin each shot with the centre line, or a spoke along x.")
-    max_gradient_mt_per_m: float = setting(30.0, "Hardware: gradient limit per axis.", minimum=1)
-    max_slew_t_per_m_s: float = setting(120.0, "Hardware: slew rate limit per axis.", minimum=1)
-    gradient_raster_us: int = setting(10, "Hardware: gradient raster time.", minimum=1, maximum=100)
-    rf_dead_time_us: int = setting(100, "Hardware: time needed before a pulse.", minimum=0, maximum=10000)
-    rf_ringdown_us: int = setting(30, "Hardware: time needed after a pulse.", minimum=0, maximum=10000)
-    adc_dead_time_us: int = setting(10, "Hardware: time needed around a readout.", minimum=0, maximum=10000)
 
     @classmethod
     def covering(cls, shape: tuple[int, int], fov_mm: tuple[float, float] | None, **given: Any) -> "Protocol":

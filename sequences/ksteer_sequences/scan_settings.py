@@ -14,6 +14,13 @@ class Physics:
     coils: int = setting(4, "Receive coils.", minimum=1, maximum=128)
     noise: float = setting(0.005, "Standard deviation of a complex sample.", minimum=0)
     t2star_ms: float | None = setting(None, "T2* of the signal; auto: no decay.", minimum=0.01)
+    t1_ms: float = setting(
+        1000.0,
+        "T1, which sets the approach to steady state; 0: steady from the start.",
+        minimum=0,
+        maximum=1e5,
+    )
+    off_resonance_hz: float = setting(0.0, "Peak of a B0 field, whose phase grows until each echo.")
     gradient_delay_us: float = setting(
         0.0, "Delay of the gradients, which the sent trajectory leaves out.", minimum=-100, maximum=100
     )

@@ -13,7 +13,7 @@ from ksteer_gadgets.errors import KsteerError
 from ksteer_gadgets.layout.orientation import GRADIENTS, PLACED_BY
 from ksteer_gadgets.mrd import flags
 from ksteer_gadgets.mrd.header import Encoding, Limit, Space
-from ksteer_sequences.pulseq.builder import SCOUT_DEFINITION
+from ksteer_sequences.pulseq.definitions import SCOUT_DEFINITION
 from ksteer_sequences.seq_echo_trains import (
     GRID_TOLERANCE,
     is_evenly_sampled,

@@ -21,7 +21,7 @@ from tests.support import random_complex
 
 SIZE = 100
 SHAPE = (SIZE, SIZE)
-PROTOCOL = Protocol(rows=SIZE, columns=SIZE)
+PROTOCOL = Protocol(rows=SIZE, columns=SIZE, dummy_shots=0)
 HEAD = head_slice(SHAPE)
 STRIPED = HEAD + 0.3 * stripe_patch(SHAPE, 1 / 0.3, 90)
 STRIPE_LINES = {19, 20, 21, 79, 80, 81}
@@ -48,7 +48,7 @@ class Bench:
 
 
 def played(image, sequence):
-    subject = Subject(image[None], Physics(coils=3, noise=0.002))
+    subject = Subject(image[None], Physics(coils=3, noise=0.002, t1_ms=0))
     return Simulator(subject, PROTOCOL).play(sequence).readouts
 
 

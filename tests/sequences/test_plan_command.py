@@ -11,7 +11,7 @@ from ksteer_gadgets.planning.reference import Reference, load_reference
 from ksteer_sequences.phantoms import head_slice
 from ksteer_sequences.protocol import Protocol
 from ksteer_sequences.scan_settings import Physics
-from ksteer_sequences.seq_labels import read_sequence
+from ksteer_sequences.seq_files import read_sequence
 from ksteer_sequences.simulator import Simulator
 from ksteer_sequences.subject import Subject, grating, stripe_patch
 from tests import scans

@@ -4,7 +4,7 @@ import numpy as np
 import pypulseq as pp
 import pytest
 
-from ksteer_gadgets.algorithms.fourier import to_kspace
+from ksteer_gadgets.algorithms.fourier import to_image, to_kspace
 from ksteer_gadgets.algorithms.metrics import relative_error
 from ksteer_gadgets.chain import run_chain
 from ksteer_gadgets.errors import KsteerError
@@ -12,23 +12,30 @@ from ksteer_gadgets.mrd import flags
 from ksteer_gadgets.mrd.header_xml import parse_header
 from ksteer_gadgets.mrd.messages import HeaderXml, Readout
 from ksteer_gadgets.planning.plan import Plan
-from ksteer_sequences.phantoms import head_slice
+from ksteer_sequences.phantoms import field_map, head_slice
+from ksteer_sequences.player import Player
 from ksteer_sequences.protocol import Protocol
 from ksteer_sequences.pulseq import build_sequence, column_scout, ring_scout, write_sequence
-from ksteer_sequences.scan_settings import Physics
-from ksteer_sequences.seq_labels import apply_sequence, read_sequence
+from ksteer_sequences.scan_settings import Loop, Physics
+from ksteer_sequences.seq_files import read_sequence
+from ksteer_sequences.seq_labels import apply_sequence
 from ksteer_sequences.seq_layout import layout_of
 from ksteer_sequences.simulator import Simulator
 from ksteer_sequences.subject import Subject
 
-SMALL = Protocol(rows=40, columns=48)
+SMALL = Protocol(rows=40, columns=48, dummy_shots=0)
 PROTOCOLS = [
-    Protocol(),
+    Protocol(dummy_shots=0),
     Protocol(
         rows=33, columns=45, oversampling=1, fov_x_mm=90, fov_y_mm=120, te_ms=30, tr_ms=90, dummy_shots=2
     ),
     Protocol(
-        max_gradient_mt_per_m=8, max_slew_t_per_m_s=25, gradient_raster_us=4, rf_dead_time_us=72, slices=3
+        max_gradient_mt_per_m=8,
+        max_slew_t_per_m_s=25,
+        gradient_raster_us=4,
+        rf_dead_time_us=72,
+        slices=3,
+        dummy_shots=1,
     ),
 ]
 LINES, ANGLES = Plan(lines=[16, 0, 32, 17, 15, 3], frame=0), Plan(angles=[0, 2.5, np.pi / 2, -0.3])
@@ -40,13 +47,20 @@ def through_a_file(sequence, protocol, tmp_path, version="1.4"):
     read = pp.Sequence(sequence.system)
     read.read(str(tmp_path / "written"), detect_rf_use=version == "1.4")
     assert read.check_timing()[0]
-    for times_s, hz_per_m in read.waveforms():
-        tesla_per_m = hz_per_m / read.system.gamma
-        assert np.abs(tesla_per_m).max(initial=0) <= protocol.max_gradient_mt_per_m * 1e-3
-        assert (np.abs(np.diff(tesla_per_m)) <= protocol.max_slew_t_per_m_s * np.diff(times_s) + 1e-9).all()
+    times_s = np.unique(np.concatenate([axis[0] for axis in read.waveforms()]).round(9))
+    tesla_per_m = np.array([np.interp(times_s, *axis) for axis in read.waveforms()]) / read.system.gamma
+    assert np.linalg.norm(tesla_per_m, axis=0).max() <= protocol.max_gradient_mt_per_m * 1e-3
+    assert (
+        np.linalg.norm(np.diff(tesla_per_m), axis=0) <= protocol.max_slew_t_per_m_s * np.diff(times_s)
+    ).all()
+    assert all(adc[0] % 4 == 0 for adc in read.adc_library.data.values())
     kx, ky, kz = read.calculate_kspace()[0]
     assert np.abs(kz).max() * protocol.thickness_mm * 1e-3 < 1e-3
     return read, kx / protocol.pixels_per_m[0] + 1j * ky / protocol.pixels_per_m[1]
+
+
+def in_fours(samples):
+    return -(-samples // 4) * 4
 
 
 def along(samples):
@@ -57,7 +71,10 @@ def along(samples):
 @pytest.mark.parametrize("kind", ["gre", "epi"])
 def test_lines_match_the_plan(protocol, kind, tmp_path):
     read, k = through_a_file(build_sequence(LINES, protocol, kind), protocol, tmp_path)
-    k, labels = k.reshape(-1, protocol.columns * protocol.oversampling), read.evaluate_labels(evolution="adc")
+    k, labels = (
+        k.reshape(-1, in_fours(protocol.columns * protocol.oversampling)),
+        read.evaluate_labels(evolution="adc"),
+    )
     lines = [protocol.rows // 2] * 3 * (kind == "epi") + LINES.lines
     if kind == "epi":
         assert labels["NAV"].tolist() == [1] * 3 + [0] * 6 and labels["REV"].tolist() == [0, 1] * 4 + [0]
@@ -75,7 +92,7 @@ def test_spokes_match_the_plan(protocol, kind, version, tmp_path):
     plan = replace(ANGLES, frame=7, slice=protocol.slices - 1)
     read, k = through_a_file(build_sequence(plan, protocol, kind), protocol, tmp_path, version)
     expected = np.outer(
-        np.exp(1j * np.array(plan.angles)), along(max(protocol.shape) * protocol.oversampling)
+        np.exp(1j * np.array(plan.angles)), along(in_fours(max(protocol.shape) * protocol.oversampling))
     )
     assert np.abs(k - expected.ravel()).max() < 1e-4
     labels = read.evaluate_labels(evolution="adc")
@@ -93,9 +110,9 @@ def test_scouts(protocol, tmp_path):
         assert np.abs(ring - radius * np.exp(2j * np.pi * np.arange(len(ring)) / len(ring))).max() < 3e-4
         assert 2 * np.pi * radius / len(ring) <= 1 / max(protocol.shape)
     _, k = through_a_file(column_scout(protocol, 3), protocol, tmp_path)
-    expected = np.array([[-1], [0], [1]]) / protocol.columns + 1j * along(
-        protocol.rows * protocol.oversampling
-    )
+    samples = protocol.rows * protocol.oversampling
+    ky = along(in_fours(samples)) * in_fours(samples) / samples
+    expected = np.array([[-1], [0], [1]]) / protocol.columns + 1j * ky
     assert np.abs(k - expected.ravel()).max() < 1e-4
 
 
@@ -131,7 +148,9 @@ def test_epi_keeps_a_given_echo_spacing():
 
 
 def simulate(plan, kind, protocol=SMALL, **physics):
-    subject = Subject(head_slice(protocol.shape)[None], Physics(**{"noise": 0, "coils": 1} | physics))
+    subject = Subject(
+        head_slice(protocol.shape)[None], Physics(**{"noise": 0, "coils": 1, "t1_ms": 0} | physics)
+    )
     sequence = build_sequence(plan, protocol, kind)
     return subject.image(), sequence, Simulator(subject, protocol).play(sequence).readouts
 
@@ -151,6 +170,43 @@ def test_decay_follows_the_sequences_own_times():
             assert kept[2] / kept[0] == pytest.approx(np.exp(-2 * sequence.definitions["EchoSpacing"] / 0.01))
         else:
             assert min(kept) > 0.99
+
+
+def test_the_signal_settles_as_the_bloch_equations_say_and_dummy_shots_wait_for_it():
+    def centre_signals(dummy_shots):
+        protocol = replace(SMALL, dummy_shots=dummy_shots, tr_ms=20, flip_deg=30)
+        readouts = simulate(Plan(angles=np.arange(40) / 20), "radial-gre", protocol, t1_ms=900)[2]
+        return np.array([abs(readout.data[0, 48]) for readout in readouts])
+
+    longitudinal = [1.0]
+    for _ in range(500):
+        longitudinal.append(1 + (longitudinal[-1] * np.cos(np.pi / 6) - 1) * np.exp(-20 / 900))
+    steady = abs(to_kspace(simulate(LINES, "gre")[0])[20, 24])
+    assert centre_signals(0) / steady == pytest.approx(
+        np.divide(longitudinal[:40], longitudinal[-1]), rel=5e-3
+    )
+    assert centre_signals(None) == pytest.approx(steady, rel=0.01)
+
+
+def test_the_virtual_scanner_stays_in_its_steady_state_from_part_to_part():
+    def centre_signals(dummy_shots):
+        subject = Subject(head_slice(SMALL.shape)[None], Physics(noise=0, coils=1))
+        player = Player(subject, replace(SMALL, dummy_shots=dummy_shots), Loop())
+        parts = [Plan(lines=[20, *range(15)], part=part, more=True) for part in range(3)]
+        return np.array([abs(player.play(part).readouts[0].data[0, 48]) for part in parts])
+
+    steady = centre_signals(None)
+    assert steady == pytest.approx(steady[0], rel=0.005)
+    assert centre_signals(0) / steady == pytest.approx([4.39, 2.66, 1.81], rel=0.01)
+
+
+def test_off_resonance_gives_a_gradient_echo_its_phase_and_spares_a_spin_echo():
+    protocol = replace(SMALL, te_ms=20)
+    image, _, readouts = simulate(Plan(lines=range(40)), "gre", protocol, off_resonance_hz=30)
+    found = to_image(np.array([readout.data[0, ::2] for readout in readouts]))
+    assert np.abs(found - image * np.exp(-2j * np.pi * 30 * 0.02 * field_map(SMALL.shape))).max() < 0.01
+    plain, shifted = (simulate(ANGLES, "radial-se", protocol, off_resonance_hz=hz)[2][0] for hz in (0, 30))
+    assert np.abs(shifted.data - plain.data).max() < 0.01 * np.abs(plain.data).max()
 
 
 def test_a_gradient_delay_makes_the_echo_late_but_stays_out_of_the_trajectory():
@@ -177,6 +233,18 @@ def test_bare_raw_data_reconstructs_with_its_sequence(kind, foreign, tmp_path):
     header, *messages = apply_sequence(bare(readouts), tmp_path / "scan.seq")
     (result,) = run_chain("direct", parse_header(header.xml), messages)
     assert relative_error(result.data[0, 0], image) < (0.1 if "radial" in kind else 1e-3)
+
+
+@pytest.mark.parametrize("plan", [LINES, ANGLES])
+def test_shots_and_navigators_come_back_from_the_file(plan, tmp_path):
+    _, sequence, readouts = simulate(plan, None, replace(SMALL, shot_readouts=3, navigators=True))
+    write_sequence(sequence, tmp_path / "scan.seq")
+    _, *labelled = apply_sequence(bare(readouts), tmp_path / "scan.seq")
+    assert [readout.head.idx.segment for readout in labelled] == [0] * 4 + [1] * (len(plan) - 2)
+    navigators = {n: r for n, r in enumerate(labelled) if r.head.flags & flags.NAVIGATOR}
+    assert list(navigators) == [0, 4]
+    for navigator in navigators.values():
+        assert np.abs(navigator.data[0, ::2] - to_kspace(simulate(LINES, "gre")[0])[20]).max() < 1e-3
 
 
 def test_a_sequence_without_labels_gets_slices_echoes_and_frames_from_its_events():

@@ -2,6 +2,7 @@
 
 import copy
 import math
+from collections.abc import Iterable
 from types import SimpleNamespace
 from typing import Any
 
@@ -9,15 +10,17 @@ import pypulseq as pp
 
 from ksteer_gadgets.errors import KsteerError
 from ksteer_sequences.protocol import Protocol
+from ksteer_sequences.pulseq.definitions import SCOUT_DEFINITION, record_protocol
+from ksteer_sequences.steady_state import Excitation, dummy_shots
 
 Event = SimpleNamespace
 
-SCOUT_DEFINITION = "KsteerScout"
 _TIME_BANDWIDTH = 4
 _SHORTEST_PULSE_S = 0.8e-3
 _USUAL_DWELL_S = 4e-6
 _RF_SPOILING_DEG = 117
 _SPOILER_CYCLES_PER_SLICE = 4
+_SAMPLE_MULTIPLE = 4  # Siemens' interpreter refuses other numbers of samples.
 _MARGIN = 0.98  # Keeps amplitudes within the limits after a file has rounded them.
 
 
@@ -28,7 +31,7 @@ class Builder:
         self,
         protocol: Protocol,
         name: str,
-        flip_deg: float,
+        usual: Excitation,
         frame: int,
         slice_index: int,
         scout: bool = False,
@@ -48,26 +51,21 @@ class Builder:
             adc_dead_time=protocol.adc_dead_time_us * 1e-6,
         )
         self.sequence = pp.Sequence(self.system)
-        self.dummy_shots = protocol.dummy_shots if frame == 0 else 0
+        self.dummy_shots = dummy_shots(protocol, usual) if frame == 0 or protocol.dummy_shots is None else 0
         self.time_s = 0.0
-        self._scout = scout
+        self._scout, self._usual_tr_ms = scout, usual.tr_ms
         self._counters = {"REP": frame, "SLC": slice_index} | ({"NAV": 1} if scout else {})
         self._position_m = protocol.slice_position_mm(slice_index) * 1e-3
         self._shot_count = 0
         self._shot_start_s = self._phase_rad = 0.0
-        self._excitation = self.pulse(protocol.flip_deg or flip_deg, "excitation")
+        self._excitation = self.pulse(protocol.flip_deg or usual.flip_deg, "excitation")
         rf, select = self._excitation
-        self.rephaser = self.trapezoid("z", -select.area / 2)
-        self.spoiler = self.trapezoid("z", _SPOILER_CYCLES_PER_SLICE * 1e3 / protocol.thickness_mm)
+        self.rephasing_per_m = -select.area / 2
+        self.spoiling_per_m = _SPOILER_CYCLES_PER_SLICE * 1e3 / protocol.thickness_mm
         self.after_excitation_s = self.duration_s(rf, select) - rf.delay - rf.center
         """From the centre of the excitation to the end of its block."""
 
-        thickness_mm, fov_y_mm, fov_x_mm = protocol.fov_mm
-        fov_m = [fov_x_mm * 1e-3, fov_y_mm * 1e-3, thickness_mm * protocol.slices * 1e-3]
-        self.sequence.set_definition("Name", f"ksteer-{name}")
-        self.sequence.set_definition("FOV", fov_m)
-        self.sequence.set_definition("Matrix", [protocol.columns, protocol.rows, 1])
-        self.sequence.set_definition("SliceThickness", thickness_mm * 1e-3)
+        record_protocol(self.sequence, protocol, name)
         if scout:
             self.sequence.set_definition(SCOUT_DEFINITION, 1)
 
@@ -78,9 +76,16 @@ class Builder:
     def duration_s(self, *events: Event) -> float:
         return self.on_raster(pp.calc_duration(*events))
 
-    def trapezoid(self, channel: str, area_per_m: float) -> Event:
-        """The shortest gradient of this area."""
-        return pp.make_trapezoid(channel, area=area_per_m, system=self.system)
+    def trapezoid(self, *areas_per_m: float) -> Event:
+        """The shortest timing in which gradients of these areas can play together on different axes."""
+        return pp.make_trapezoid("x", area=math.hypot(*areas_per_m), system=self.system)
+
+    def move(self, timing: Event, areas_per_m: Iterable[float], duration_s: float = 0.0) -> None:
+        """Add a block of gradients with these areas (x, y, z), as long as `timing` even if all are zero."""
+        gradients = (
+            scaled(timing, axis, area / timing.area) for axis, area in zip("xyz", areas_per_m, strict=True)
+        )
+        self.add(*gradients, duration_s=max(duration_s, self.duration_s(timing)))
 
     def pulse(self, flip_deg: float, use: str) -> tuple[Event, Event]:
         """A slice-selective pulse on this slice, and its gradient."""
@@ -164,12 +169,15 @@ class Builder:
         self.add(*gradients, changed(adc, phase_offset=self._phase_rad), *counters)
 
     def end_shot(self) -> None:
-        """Wait for the end of TR. A scout takes longer if it must."""
-        if self.protocol.tr_ms is not None:
-            used_s = self.time_s - self._shot_start_s
-            if self.protocol.tr_ms * 1e-3 < used_s - 1e-9 and not self._scout:
-                raise KsteerError(f"tr_ms must be at least {math.ceil(used_s * 1e5) / 100} for this sequence")
-            self.add(duration_s=self.protocol.tr_ms * 1e-3 - used_s)
+        """Wait for the end of TR. A scout, or a TR that was not asked for, takes longer if it must."""
+        tr_ms, used_s = self.protocol.tr_ms, self.time_s - self._shot_start_s
+        if tr_ms and tr_ms * 1e-3 < used_s - 1e-9 and not self._scout:
+            raise KsteerError(f"tr_ms must be at least {math.ceil(used_s * 1e5) / 100} for this sequence")
+        self.add(duration_s=(self._usual_tr_ms if tr_ms is None else tr_ms) * 1e-3 - used_s)
+
+
+def playable_samples(samples: int) -> int:
+    return math.ceil(samples / _SAMPLE_MULTIPLE) * _SAMPLE_MULTIPLE
 
 
 def changed(event: Event, **values: Any) -> Event:
@@ -183,7 +191,3 @@ def scaled(trapezoid: Event, channel: str, factor: float) -> Event | None:
     if abs(factor) < 1e-9:
         return None
     return changed(pp.scale_grad(trapezoid, factor), channel=channel)
-
-
-def with_area(trapezoid: Event, channel: str, area_per_m: float) -> Event | None:
-    return scaled(trapezoid, channel, area_per_m / trapezoid.area)

@@ -1,4 +1,4 @@
-"""Placidi's scout: circles around the centre of k-space, one per shot."""
+"""Placidi's scout: circles around the centre of k-space, one per excitation."""
 
 import math
 from collections.abc import Sequence
@@ -9,8 +9,8 @@ import pypulseq as pp
 from ksteer_gadgets.algorithms.planners.ring_power import PUBLISHED_RADII, nyquist_samples
 from ksteer_gadgets.errors import KsteerError
 from ksteer_sequences.protocol import Protocol
-from ksteer_sequences.pulseq.builder import Builder, Event, with_area
-from ksteer_sequences.pulseq.straight import GRADIENT_ECHO_FLIP_DEG
+from ksteer_sequences.pulseq.builder import Builder, Event, playable_samples
+from ksteer_sequences.steady_state import GRADIENT_ECHO
 
 _SLEW_SHARE = 0.65
 """Of the limit, each for turning and for gathering speed, which are at right angles."""
@@ -24,23 +24,26 @@ def ring_scout(
     """`radii` are fractions of the largest k. Each ring starts on +x and is Nyquist-sampled."""
     if not radii or not all(0 < radius <= 1 for radius in radii):
         raise KsteerError("ring radii must be above 0 and at most 1")
-    builder = Builder(protocol, "ring-scout", GRADIENT_ECHO_FLIP_DEG, frame, slice_index, scout=True)
-    encoder = builder.trapezoid("x", max(protocol.pixels_per_m) / 2)
-    encoding_s = builder.duration_s(encoder, builder.rephaser)
-    for number, radius in enumerate([radii[0]] * builder.dummy_shots + list(radii), -builder.dummy_shots):
+    builder = Builder(protocol, "ring-scout", GRADIENT_ECHO, frame, slice_index, scout=True)
+    encoder = builder.trapezoid(max(protocol.pixels_per_m) / 2, builder.rephasing_per_m)
+    rewinder = builder.trapezoid(max(protocol.pixels_per_m) / 2, builder.spoiling_per_m)
+    for _ in range(builder.dummy_shots):
+        builder.excite(rf_spoiling=True)
+        builder.move(encoder, (0, 0, builder.rephasing_per_m))
+        builder.move(rewinder, (0, 0, builder.spoiling_per_m))
+        builder.end_shot()
+    for number, radius in enumerate(radii):
         path_per_m, adc = _circle(builder, radius)
         builder.excite(rf_spoiling=True)
-        start, end = path_per_m[:, 0], path_per_m[:, -1]
-        encoders = with_area(encoder, "x", start[0]), with_area(encoder, "y", start[1])
-        builder.add(*encoders, builder.rephaser, duration_s=encoding_s)
+        builder.move(encoder, (*path_per_m[:, 0], builder.rephasing_per_m))
         gradients = [
             pp.make_arbitrary_grad(channel, waveform, first=0, last=0, system=builder.system)
             for channel, waveform in zip(
                 "xy", np.diff(path_per_m) / builder.system.grad_raster_time, strict=True
             )
         ]
-        builder.acquire(adc if number >= 0 else None, *gradients, LIN=number)
-        builder.add(with_area(encoder, "x", -end[0]), with_area(encoder, "y", -end[1]), builder.spoiler)
+        builder.acquire(adc, *gradients, LIN=number)
+        builder.move(rewinder, (*-path_per_m[:, -1], builder.spoiling_per_m))
         builder.end_shot()
     return builder.sequence
 
@@ -53,7 +56,7 @@ def _circle(builder: Builder, radius: float) -> tuple[np.ndarray, Event]:
     fastest_rad_per_s = min(
         system.max_grad / half_axes_per_m.max(), math.sqrt(turning_limit), _LARGEST_STEP_RAD / raster_s
     )
-    samples = nyquist_samples(radius, max(builder.protocol.shape))
+    samples = playable_samples(nyquist_samples(radius, max(builder.protocol.shape)))
     dwell_s = builder.dwell_s(math.tau / samples / fastest_rad_per_s)
     speed_rad_per_s = math.tau / (samples * dwell_s)
     ramp_s = builder.on_raster(max(speed_rad_per_s / turning_limit, system.adc_dead_time, 2 * raster_s))

@@ -9,10 +9,12 @@ import pypulseq as pp
 
 from ksteer_gadgets.errors import KsteerError
 from ksteer_sequences.protocol import Protocol
-from ksteer_sequences.pulseq.builder import Builder, Event, scaled, with_area
+from ksteer_sequences.pulseq.builder import Builder, changed, playable_samples, scaled
 from ksteer_sequences.shots import shot_steps
+from ksteer_sequences.steady_state import GRADIENT_ECHO, SPIN_ECHO
 
-GRADIENT_ECHO_FLIP_DEG = 12
+_SPOILER_TO_CRUSHER = 2.5
+"""At a whole ratio, the crushers would refocus what earlier excitations left."""
 
 
 class _Path(NamedTuple):
@@ -26,11 +28,11 @@ class _Path(NamedTuple):
 def gradient_echo(
     lines: Sequence[int], protocol: Protocol, frame: int, slice_index: int, first_segment: int
 ) -> pp.Sequence:
-    builder = Builder(protocol, "gre", GRADIENT_ECHO_FLIP_DEG, frame, slice_index)
+    builder = Builder(protocol, "gre", GRADIENT_ECHO, frame, slice_index)
     paths = [_Path((0, (line - protocol.rows // 2) / protocol.rows), (1, 0), {"LIN": line}) for line in lines]
-    return _add_readouts(
-        builder, _in_shots(paths, protocol, first_segment, protocol.rows // 2), protocol.columns
-    )
+    paths = _in_shots(paths, protocol, first_segment, protocol.rows // 2)
+    samples = playable_samples(protocol.columns * protocol.oversampling)
+    return _add_readouts(builder, paths, samples, protocol.pixels_per_m[1] / 2)
 
 
 def radial(
@@ -41,23 +43,25 @@ def radial(
     first_segment: int,
     spin_echo: bool,
 ) -> pp.Sequence:
-    name, flip_deg = ("radial-se", 90) if spin_echo else ("radial-gre", GRADIENT_ECHO_FLIP_DEG)
-    builder = Builder(protocol, name, flip_deg, frame, slice_index)
+    name, usual = ("radial-se", SPIN_ECHO) if spin_echo else ("radial-gre", GRADIENT_ECHO)
+    builder = Builder(protocol, name, usual, frame, slice_index)
     paths = [
         _Path((0, 0), (math.cos(angle), math.sin(angle)), {"LIN": n}) for n, angle in enumerate(angles_rad)
     ]
-    return _add_readouts(
-        builder, _in_shots(paths, protocol, first_segment, 0), max(protocol.shape), spin_echo
-    )
+    samples = playable_samples(max(protocol.shape) * protocol.oversampling)
+    return _add_readouts(builder, _in_shots(paths, protocol, first_segment, 0), samples, 0, spin_echo)
 
 
 def column_scout(protocol: Protocol, count: int = 8, frame: int = 0, slice_index: int = 0) -> pp.Sequence:
     """Readouts along ky at the `count` central kx. Unlike central lines, each one crosses every line."""
     if not 1 <= count <= protocol.columns:
         raise KsteerError(f"a column scout takes 1 to {protocol.columns} readouts, not {count}")
-    builder = Builder(protocol, "column-scout", GRADIENT_ECHO_FLIP_DEG, frame, slice_index, scout=True)
-    paths = [_Path(((n - count // 2) / protocol.columns, 0), (0, 1), {"LIN": n}) for n in range(count)]
-    return _add_readouts(builder, paths, protocol.rows)
+    builder = Builder(protocol, "column-scout", GRADIENT_ECHO, frame, slice_index, scout=True)
+    wanted = protocol.rows * protocol.oversampling
+    # Extra samples lengthen the column, so that the others still fall on the rows.
+    span = playable_samples(wanted) / wanted
+    paths = [_Path(((n - count // 2) / protocol.columns, 0), (0, span), {"LIN": n}) for n in range(count)]
+    return _add_readouts(builder, paths, playable_samples(wanted), protocol.pixels_per_m[0] / 2, span=span)
 
 
 def _in_shots(paths: list[_Path], protocol: Protocol, first_segment: int, centre_line: int) -> list[_Path]:
@@ -70,43 +74,48 @@ def _in_shots(paths: list[_Path], protocol: Protocol, first_segment: int, centre
     return ordered
 
 
-def _add_readouts(builder: Builder, paths: list[_Path], pixels: int, spin_echo: bool = False) -> pp.Sequence:
+def _add_readouts(
+    builder: Builder,
+    paths: list[_Path],
+    samples: int,
+    offset_per_m: float,
+    spin_echo: bool = False,
+    span: float = 1.0,
+) -> pp.Sequence:
+    """No path may pass the centre by more than `offset_per_m`, or be longer than `span`.
+
+    Timing follows from those two and not from the paths, so that every plan gives the same contrast.
+    """
     pixels_per_m = np.array(builder.protocol.pixels_per_m)
-    samples = pixels * builder.protocol.oversampling
-    readout, adc = builder.readout(samples, pixels_per_m.max())
+    longest_per_m = span * pixels_per_m.max()
+    readout, adc = builder.readout(samples, longest_per_m)
     # The ADC samples in the middle of each dwell time; sample N // 2 is to fall on the path's centre.
     echo_s = adc.delay + (samples // 2 + 0.5) * adc.dwell
     area_before_echo = readout.amplitude * (echo_s - readout.rise_time / 2)
-    # Sized for any path, so that timing does not depend on the plan.
-    encoder = builder.trapezoid("x", max(area_before_echo, readout.area - area_before_echo))
-    encoding_s = builder.duration_s(encoder, builder.rephaser)
-    to_echo_s = builder.after_excitation_s + encoding_s + echo_s
+    encoder = builder.trapezoid(area_before_echo, offset_per_m, builder.rephasing_per_m)
+    encoding_s, spoiling_per_m = builder.duration_s(encoder), builder.spoiling_per_m
     if spin_echo:
         refocusing = _Refocusing(builder, builder.after_excitation_s + encoding_s, echo_s)
+        # The next pulse's slice selection spoils as well, by as much as its rephaser undoes.
+        spoiling_per_m = _SPOILER_TO_CRUSHER * refocusing.crushing_per_m + builder.rephasing_per_m
     else:
-        slack_s = builder.echo_slack_s(to_echo_s)
+        encoding_s += builder.echo_slack_s(builder.after_excitation_s + encoding_s + echo_s)
+    rewinder = builder.trapezoid(readout.area - area_before_echo, offset_per_m, spoiling_per_m)
 
-    for number, path in enumerate([paths[0]] * builder.dummy_shots + paths):
-        share = np.array(path.direction) * pixels_per_m / pixels_per_m.max()
-        centre = np.array(path.centre) * pixels_per_m
-        start = centre - share * area_before_echo
+    dummy = paths[0]._replace(centre=(0, 0))
+    for number, path in enumerate([dummy] * builder.dummy_shots + paths):
+        share = np.array(path.direction) * pixels_per_m / longest_per_m
+        start = np.array(path.centre) * pixels_per_m - share * area_before_echo
         builder.excite(rf_spoiling=not spin_echo)
+        builder.move(encoder, (*(-start if spin_echo else start), builder.rephasing_per_m), encoding_s)
         if spin_echo:
-            builder.add(*_pair(encoder, -start), builder.rephaser, duration_s=encoding_s)
             refocusing.add()
-        else:
-            builder.add(*_pair(encoder, start), builder.rephaser, duration_s=encoding_s + slack_s)
         gradients = scaled(readout, "x", share[0]), scaled(readout, "y", share[1])
         builder.acquire(adc if number >= builder.dummy_shots else None, *gradients, **path.labels)
-        # Every shot leaves the same moment behind, as a steady state needs.
-        rewinders = _pair(encoder, -start - share * readout.area)
-        builder.add(*rewinders, builder.spoiler, duration_s=builder.duration_s(encoder))
+        # Every excitation leaves the same moment behind, as a steady state needs.
+        builder.move(rewinder, (*(-start - share * readout.area), spoiling_per_m))
         builder.end_shot()
     return builder.sequence
-
-
-def _pair(encoder: Event, areas_per_m: np.ndarray) -> tuple[Event | None, Event | None]:
-    return with_area(encoder, "x", areas_per_m[0]), with_area(encoder, "y", areas_per_m[1])
 
 
 class _Refocusing:
@@ -116,8 +125,10 @@ class _Refocusing:
         self._builder = builder
         self._rf, self._select = builder.pulse(180, "refocusing")
         self._rf.phase_offset = (self._rf.phase_offset + math.pi / 2) % math.tau
+        self._crusher = changed(builder.trapezoid(builder.spoiling_per_m), channel="z")
+        self.crushing_per_m = builder.spoiling_per_m + self._select.area / 2
         centre_s = self._rf.delay + self._rf.center
-        crusher_s = builder.duration_s(builder.spoiler)
+        crusher_s = builder.duration_s(self._crusher)
         before_s = since_excitation_s + crusher_s + centre_s
         after_s = builder.duration_s(self._rf, self._select) - centre_s + crusher_s + until_echo_s
         shortest_s = 2 * max(before_s, after_s)
@@ -126,7 +137,7 @@ class _Refocusing:
 
     def add(self) -> None:
         self._builder.add(duration_s=self._waits_s[0])
-        self._builder.add(self._builder.spoiler)
+        self._builder.add(self._crusher)
         self._builder.add(self._rf, self._select)
-        self._builder.add(self._builder.spoiler)
+        self._builder.add(self._crusher)
         self._builder.add(duration_s=self._waits_s[1])

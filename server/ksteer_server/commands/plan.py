@@ -1,6 +1,7 @@
 """`ksteer plan`: the loop for a stock Pulseq interpreter, which cannot change a running sequence."""
 
 import argparse
+import math
 import sys
 from collections.abc import Iterable
 from contextlib import ExitStack
@@ -9,10 +10,11 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from ksteer_gadgets.errors import KsteerError
-from ksteer_sequences.protocol import ANGLE_SEQUENCES, LINE_SEQUENCES, Protocol
+from ksteer_gadgets.settings import declared_settings
+from ksteer_sequences.protocol import ANGLE_SEQUENCES, LINE_SEQUENCES, Hardware, Protocol
 from ksteer_server.atomic import atomic_output, refuse_existing
 from ksteer_server.commands.options import add_force, add_settings
-from ksteer_server.setting_options import add_setting_options, given_settings
+from ksteer_server.setting_options import add_setting_options, configured_hardware, given_settings
 
 if TYPE_CHECKING:
     from ksteer_gadgets.planning.plan import Plan
@@ -20,6 +22,7 @@ if TYPE_CHECKING:
 
 HELP = "Plan lines or angles from a reference or a scout, and write them as a Pulseq sequence."
 
+_GRADIENT_LIMITS = ("max_gradient_mt_per_m", "max_slew_t_per_m_s")
 _SETTING_NAMES = {"lines": ("line_count", "line_method"), "angles": ("spoke_count", "angle_method")}
 
 
@@ -59,6 +62,15 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--seq-version", choices=("1.4", "1.5"), default="1.4", help="Pulseq format (default 1.4)"
     )
+    parser.add_argument(
+        "--allow-stimulation", action="store_true", help="write a sequence although it may stimulate nerves"
+    )
+    parser.add_argument(
+        "--config",
+        type=Path,
+        metavar="FILE",
+        help="a TOML file with a [scanner] table (or set KSTEER_CONFIG)",
+    )
     add_force(parser)
     add_setting_options(parser, "protocol (matrix and field of view default to the reference's)", Protocol)
 
@@ -72,18 +84,16 @@ def run(args: argparse.Namespace) -> int:
             raise KsteerError(f"{path} is named twice; each output needs a file of its own")
     if args.scout_seq and not args.scout:
         raise KsteerError("--scout-seq goes with --scout")
-    given = given_settings(args, Protocol)
+    given = configured_hardware(args.config) | given_settings(args, Protocol)
     if args.write_scout:
         return _write_scout(args, Protocol(**given))
     plan, protocol = _plan(args, given)
     with ExitStack() as stack:
         if args.seq:
-            from ksteer_sequences.pulseq import build_sequence, write_sequence
+            from ksteer_sequences.pulseq import build_sequence
 
             sequence = build_sequence(plan, protocol, args.sequence)
-            write_sequence(
-                sequence, stack.enter_context(atomic_output(args.seq, args.force)), args.seq_version
-            )
+            _write(sequence, stack.enter_context(atomic_output(args.seq, args.force)), args)
         if args.output:
             stack.enter_context(atomic_output(args.output, args.force)).write_text(plan.to_json() + "\n")
     if not args.output:
@@ -97,8 +107,14 @@ def _say(text: str) -> None:
     print(text, file=sys.stderr)
 
 
+def _write(sequence: Any, path: Path, args: argparse.Namespace) -> None:
+    from ksteer_sequences.pulseq import write_sequence
+
+    write_sequence(sequence, path, args.seq_version, allow_stimulation=args.allow_stimulation, report=_say)
+
+
 def _write_scout(args: argparse.Namespace, protocol: Protocol) -> int:
-    from ksteer_sequences.pulseq import column_scout, ring_scout, write_sequence
+    from ksteer_sequences.pulseq import column_scout, ring_scout
 
     if args.output or args.seq:
         raise KsteerError("--write-scout makes no plan; run the scout, then give its raw data as --scout")
@@ -106,7 +122,7 @@ def _write_scout(args: argparse.Namespace, protocol: Protocol) -> int:
         column_scout(protocol, min(8, protocol.columns)) if args.kind == "lines" else ring_scout(protocol)
     )
     with atomic_output(args.write_scout, args.force) as partial:
-        write_sequence(sequence, partial, args.seq_version)
+        _write(sequence, partial, args)
     _say(f"wrote {args.write_scout}")
     return 0
 
@@ -126,7 +142,7 @@ def _plan(args: argparse.Namespace, given: dict[str, Any]) -> tuple["Plan", Prot
         return plan, replace(Protocol(rows=plan.matrix or Protocol.rows), **given)
     if args.scout:
         plan, shape, fov_mm = offline.plan_from_scout(args.kind, _scout_messages(args), settings, _say)
-        return plan, Protocol.covering(shape, fov_mm, **given)
+        return plan, Protocol.covering(shape, fov_mm, **_after_scout(args))
     reference = _reference(args)
     if reference is None and "pattern_period_px" not in settings:
         raise KsteerError("give --reference, --scout, or for lines a pattern (--set pattern_period_px=P)")
@@ -135,6 +151,35 @@ def _plan(args: argparse.Namespace, given: dict[str, Any]) -> tuple["Plan", Prot
     )
     plan = offline.plan_from_reference(args.kind, reference, settings, protocol.shape, protocol.fov_mm[1:])
     return plan, protocol
+
+
+def _after_scout(args: argparse.Namespace) -> dict[str, Any]:
+    """The scout's slices and limits, where no flag says otherwise."""
+    from ksteer_gadgets.mrd.files import read_messages
+    from ksteer_gadgets.mrd.header_xml import parse_header
+    from ksteer_sequences.pulseq.definitions import recorded_protocol
+    from ksteer_sequences.seq_files import read_sequence
+
+    recorded: dict[str, Any] = {}
+    if args.scout_seq:
+        recorded = recorded_protocol(read_sequence(args.scout_seq))
+    elif args.scout.is_file():
+        encoding = parse_header(next(read_messages(args.scout)).xml).encodings[0]
+        recorded = {"thickness_mm": encoding.recon.fov_mm[0]} if encoding.recon.fov_mm[0] else {}
+    carried = {*declared_settings(Hardware), "thickness_mm", "slices"}
+    settings = _after(args, {name: value for name, value in recorded.items() if name in carried})
+    if args.seq and not settings.keys() & set(_GRADIENT_LIMITS):
+        _say("WARNING: neither the scout nor the configuration states gradient limits, so the defaults apply")
+    return settings
+
+
+def _after(args: argparse.Namespace, recorded: dict[str, Any]) -> dict[str, Any]:
+    """Flags beat an earlier scan's settings, which beat the configuration's unless those are stricter."""
+    site = configured_hardware(args.config)
+    stricter = {
+        name: site[name] for name in _GRADIENT_LIMITS if site.get(name, math.inf) < recorded.get(name, 0)
+    }
+    return site | recorded | stricter | given_settings(args, Protocol)
 
 
 def _reference(args: argparse.Namespace) -> "Reference | None":

@@ -14,7 +14,7 @@ from ksteer_sequences.protocol import Protocol
 from ksteer_sequences.scan_settings import Loop, Motion, Physics
 from ksteer_server.atomic import atomic_output
 from ksteer_server.commands.options import add_force, add_settings
-from ksteer_server.setting_options import add_setting_options, given_settings
+from ksteer_server.setting_options import add_setting_options, configured_hardware, given_settings
 
 if TYPE_CHECKING:
     from ksteer_gadgets.mrd.messages import Image
@@ -106,7 +106,7 @@ def run(args: argparse.Namespace) -> int:
     if len(set(paths)) < len(paths):
         raise KsteerError("-o, --raw and --recorded need different files")
     loop, physics = Loop(**given_settings(args, Loop)), Physics(**given_settings(args, Physics))
-    given = given_settings(args, Protocol)
+    given = configured_hardware() | given_settings(args, Protocol)
     subject, protocol = (recording, Protocol(**given)) if recording else _subject(args.object, physics, given)
     scanner = VirtualScanner(subject, protocol, loop, Motion(**given_settings(args, Motion)))
     findings: list[str] = []
