@@ -9,6 +9,7 @@ NAMES = (
     "stcr_quality",
     "dynamic_quality",
     "planning_quality",
+    "bloch",
     "plan_latency",
     "live_series",
     "throughput",

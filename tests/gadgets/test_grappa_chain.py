@@ -125,7 +125,9 @@ def beating(frame):
     return (phantom() * (1 - disc) + disc).astype(np.float32)
 
 
-@pytest.mark.parametrize(("chain", "counter"), [("grappa", "repetition"), ("default", "phase"), ("sense", "repetition")])
+@pytest.mark.parametrize(
+    ("chain", "counter"), [("grappa", "repetition"), ("default", "phase"), ("sense", "repetition")]
+)
 def test_time_interleaved_frames_of_a_moving_object_unfold_from_the_first(chain, counter):
     """With maps from the plain average, `default` reaches 0.5."""
     truths = [beating(frame) for frame in range(6)]

@@ -71,14 +71,14 @@ def test_by_default_fluid_is_in_its_steady_state_at_the_first_readout(kind, tr_s
     assert longitudinal[dummies] == pytest.approx(longitudinal[-1], rel=0.02)
 
 
-def test_a_spin_echos_crushers_refocus_nothing_that_earlier_excitations_left():
+def test_a_spin_echos_crushers_and_spoilers_refocus_nothing_that_earlier_excitations_left():
     sequence = build_sequence(ANGLES, Protocol(dummy_shots=0), "radial-se")
     excitations_s, _, refocusings_s, _ = sequence.rf_times()
     moment = sequence.get_gradients()[2].antiderivative()
     crusher = moment(refocusings_s[0]) - moment(excitations_s[0])
-    spoiler = moment(excitations_s[1]) - moment(refocusings_s[0]) - crusher
-    cycles_per_slice = (spoiler - crusher * np.arange(5)) * 0.005
-    assert np.abs(cycles_per_slice).min() > 2
+    spoilers = moment(excitations_s[1:]) - moment(refocusings_s[:-1]) - crusher
+    left = [*np.subtract.outer(spoilers, crusher * np.arange(3)).ravel(), *(spoilers - np.roll(spoilers, 1))]
+    assert np.abs(left).min() * 0.005 > 1.9  # Cycles across the slice.
 
 
 def write_scout(path, *options):

@@ -15,6 +15,8 @@ from ksteer_sequences.steady_state import GRADIENT_ECHO, SPIN_ECHO
 
 _SPOILER_TO_CRUSHER = 2.5
 """At a whole ratio, the crushers would refocus what earlier excitations left."""
+_SPOILER_STEPS = (0, 0.5, 1)
+"""In gradient-echo spoilers. Each 180° pulse would let equal spoilers undo each other, and brighten fluid."""
 
 
 class _Path(NamedTuple):
@@ -93,14 +95,15 @@ def _add_readouts(
     echo_s = adc.delay + (samples // 2 + 0.5) * adc.dwell
     area_before_echo = readout.amplitude * (echo_s - readout.rise_time / 2)
     encoder = builder.trapezoid(area_before_echo, offset_per_m, builder.rephasing_per_m)
-    encoding_s, spoiling_per_m = builder.duration_s(encoder), builder.spoiling_per_m
+    encoding_s, spoilers_per_m = builder.duration_s(encoder), [builder.spoiling_per_m]
     if spin_echo:
         refocusing = _Refocusing(builder, builder.after_excitation_s + encoding_s, echo_s)
         # The next pulse's slice selection spoils as well, by as much as its rephaser undoes.
-        spoiling_per_m = _SPOILER_TO_CRUSHER * refocusing.crushing_per_m + builder.rephasing_per_m
+        least_per_m = _SPOILER_TO_CRUSHER * refocusing.crushing_per_m + builder.rephasing_per_m
+        spoilers_per_m = [least_per_m + step * builder.spoiling_per_m for step in _SPOILER_STEPS]
     else:
         encoding_s += builder.echo_slack_s(builder.after_excitation_s + encoding_s + echo_s)
-    rewinder = builder.trapezoid(readout.area - area_before_echo, offset_per_m, spoiling_per_m)
+    rewinder = builder.trapezoid(readout.area - area_before_echo, offset_per_m, max(spoilers_per_m))
 
     dummy = paths[0]._replace(centre=(0, 0))
     for number, path in enumerate([dummy] * builder.dummy_shots + paths):
@@ -112,7 +115,8 @@ def _add_readouts(
             refocusing.add()
         gradients = scaled(readout, "x", share[0]), scaled(readout, "y", share[1])
         builder.acquire(adc if number >= builder.dummy_shots else None, *gradients, **path.labels)
-        # Every excitation leaves the same moment behind, as a steady state needs.
+        # No excitation leaves a moment behind in the plane, as a steady state needs.
+        spoiling_per_m = spoilers_per_m[number % len(spoilers_per_m)]
         builder.move(rewinder, (*(-start - share * readout.area), spoiling_per_m))
         builder.end_shot()
     return builder.sequence
