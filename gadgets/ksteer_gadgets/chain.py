@@ -8,7 +8,7 @@ from typing import Any
 from ksteer_gadgets.chains import ChainSpec, chain_names, find_chain
 from ksteer_gadgets.errors import KsteerError
 from ksteer_gadgets.frames import CartesianFrame, NonCartesianFrame
-from ksteer_gadgets.gadget import Gadget, Scan
+from ksteer_gadgets.gadget import Gadget, Scan, Upstream
 from ksteer_gadgets.mrd.header import Header
 from ksteer_gadgets.settings import declared_settings
 
@@ -52,14 +52,19 @@ class Chain:
         for gadget in gadgets:
             gadget.start()
         urgent = list(takewhile(lambda gadget: gadget.urgent, gadgets))
-        self.scan = scan
+        self.scan, self._gadgets = scan, gadgets
         self.urgent = Stage(urgent)
         self._heavy = Stage(gadgets[len(urgent) :])
 
     def reconstruct(self, message: Any) -> Iterator[Any]:
         """Pass what left the urgent stage through the heavy one."""
         try:
-            yield from self._heavy.process(message)
+            for result in self._heavy.process(message):
+                if not isinstance(result, Upstream):
+                    yield result
+                    continue
+                for gadget in self._gadgets:
+                    gadget.hear(result)
         except KsteerError as error:
             # Half a frame may be too little for a method; the frames before the cut still count.
             if "Incomplete" not in getattr(getattr(message, "info", None), "meta", ()):

@@ -20,6 +20,7 @@ class ChainSpec:
     description: str
     gadgets: Sequence[str | type[Gadget]]
     defaults: Mapping[str, object] = field(default_factory=dict)
+    names_planner: bool = False
 
     @property
     def gadget_classes(self) -> list[type[Gadget]]:
@@ -42,7 +43,7 @@ class ChainSpec:
 
     @property
     def has_planner(self) -> bool:
-        return any(gadget.__module__.startswith("ksteer_gadgets.planning") for gadget in self.gadget_classes)
+        return self.names_planner or any(gadget.plans for gadget in self.gadget_classes)
 
 
 def _own(*paths: str) -> tuple[str, ...]:
@@ -54,6 +55,7 @@ _PREPARE = _own(
     "prepare.cine:BinCardiacPhases",
     "prepare.assemble:AssembleFrames",
     "prepare.lay_out:LayOutFrames",
+    "prepare.shots:CheckShots",
     "prepare.averages:MatchAverages",
     "prepare.align:AlignReadouts",
     "prepare.ghosts:CorrectGhosts",
@@ -69,6 +71,12 @@ _CHOOSE, _MERGE, _COMPRESS, _LINES, _ANGLES = _own(
     "prepare.compress:CompressCoils",
     "planning.line_planner:PlanLines",
     "planning.angle_planner:PlanAngles",
+)
+_STEER_LINES, _STEER_ANGLES, _STEERED_POCS, _STEERED_FOCUSS = _own(
+    "planning.steered:SteerLines",
+    "planning.steered:SteerAngles",
+    "recon.steered:SteeredPocs",
+    "recon.steered:SteeredFocuss",
 )
 _DIRECT, _POCS, _WIENER, _FOCUSS, _KEYHOLE, _LFGP, _STCR, _FMRI = _own(
     "recon.direct:Direct",
@@ -90,7 +98,7 @@ def reconstruction_chain(
 ) -> ChainSpec:
     """A chain with the standard preparation before `gadgets` and the standard output after them."""
     planners = () if planner is None else (planner,)
-    return ChainSpec(description, (*_SORT, *planners, *_PREPARE, *gadgets, *_OUTPUT), defaults)
+    return ChainSpec(description, (*_SORT, *planners, *_PREPARE, *gadgets, *_OUTPUT), defaults, bool(planner))
 
 
 _BUILT_IN = {
@@ -102,6 +110,7 @@ _BUILT_IN = {
         _COMPRESS,
         _POCS,
         _FOCUSS,
+        spoiled_shots="warn",
     ),
     "direct": reconstruction_chain("FFT or gridding, then root sum of squares.", _DIRECT),
     "pocs": reconstruction_chain(
@@ -124,13 +133,13 @@ _BUILT_IN = {
     "stcr": reconstruction_chain("Spatial and temporal TV with reordering, over a series.", _COMPRESS, _STCR),
     "fmri": reconstruction_chain("The signed difference between two states of a series.", _COMPRESS, _FMRI),
     "planned-pocs": reconstruction_chain(
-        "Closed loop: planned lines, then pocs.", _COMPRESS, _POCS, planner=_LINES
+        "Closed loop: planned lines, then pocs.", _COMPRESS, _STEERED_POCS, planner=_STEER_LINES
     ),
     "planned-wiener": reconstruction_chain(
         "Closed loop: planned lines, then wiener.", _WIENER, planner=_LINES, line_method="eq12"
     ),
     "planned-focuss": reconstruction_chain(
-        "Closed loop: planned angles, then focuss.", _COMPRESS, _FOCUSS, planner=_ANGLES
+        "Closed loop: planned angles, then focuss.", _COMPRESS, _STEERED_FOCUSS, planner=_STEER_ANGLES
     ),
     "planned-keyhole": reconstruction_chain(
         "Closed loop: planned lines, then keyhole.",

@@ -7,6 +7,7 @@ import numpy as np
 
 from ksteer_gadgets.mrd.header import Space
 from ksteer_gadgets.mrd.messages import ReadoutHead
+from ksteer_gadgets.steering import Review
 
 
 class SeriesKey(NamedTuple):
@@ -44,6 +45,8 @@ class FrameInfo:
     """How many acquisitions of a typical sample were averaged."""
     average_count: int = 1
     """The image is the mean magnitude of this many frames."""
+    review: Review | None = None
+    """Set on a copy of an unfinished frame, which gives no image but returns this to the planner."""
     flip: str = "none"
     """The axes along which the image is to be mirrored, such as "xy"."""
     noise_std: float | None = None

@@ -20,6 +20,10 @@ def ignore(*_: object) -> None:
     """Stands in for a callback that nobody listens to."""
 
 
+class Upstream:
+    """A message that does not leave the chain at its end, but goes back to every gadget's `hear`."""
+
+
 class Finding(NamedTuple):
     """One decision about a scan's layout."""
 
@@ -88,6 +92,8 @@ class Gadget:
     consumes: ClassVar[tuple[type, ...]] = ()
     urgent: ClassVar[bool] = False
     """Leading urgent gadgets run as readouts arrive, and never wait behind a reconstruction."""
+    plans: ClassVar[bool] = False
+    """It calls `scan.publish_plan`, so its chain needs the feedback link."""
 
     scan: Scan
 
@@ -103,6 +109,9 @@ class Gadget:
     def process(self, message: Any) -> Iterable[Any]:
         """Consume one message; yield or return any number of messages."""
         raise NotImplementedError
+
+    def hear(self, message: Upstream) -> None:
+        """Take a message from further down. An urgent gadget gets it in another thread than `process`."""
 
     def finish(self) -> Iterable[Any]:
         """Called at the end of the stream: give up whatever is still held."""

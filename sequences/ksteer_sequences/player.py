@@ -20,7 +20,7 @@ from ksteer_sequences.scan_settings import Loop, Motion
 from ksteer_sequences.sources import Played, Source
 from ksteer_sequences.subject import Subject
 
-FALLBACK_FLAG = 1 << 56
+FALLBACK_FLAG = flags.FALLBACK
 """MRD's first user flag, 57: set on readouts acquired without a plan."""
 _NAVIGATORS = flags.NAVIGATOR | flags.PHASE_CORRECTION
 

@@ -8,6 +8,7 @@ from ksteer_gadgets.mrd import flags
 from ksteer_gadgets.mrd.messages import Readout
 
 IMAGING, NOISE, SCOUT, EMPTY = "imaging", "noise", "scout", "empty"
+NAVIGATOR = "navigator"
 REFERENCE, PHASE_CORRECTION, COIL_CORRECTION = "calibration", "phase correction", "surface coil correction"
 
 _BY_PRECEDENCE = {
@@ -16,7 +17,7 @@ _BY_PRECEDENCE = {
     flags.PHASE_STABILISATION: "phase stabilisation",
     # Siemens also marks its EPI navigators as navigation and feedback data.
     flags.PHASE_CORRECTION: PHASE_CORRECTION,
-    flags.NAVIGATOR: "navigator",
+    flags.NAVIGATOR: NAVIGATOR,
     flags.HP_FEEDBACK: "feedback",
     flags.RT_FEEDBACK: SCOUT,
     flags.CALIBRATION: REFERENCE,

@@ -26,3 +26,5 @@ RT_FEEDBACK = _mask(28)
 SURFACE_COIL_CORRECTION = _mask(29)
 PHASE_STABILISATION = _mask(30, 31)
 COMPRESSED = _mask(53, 54, 55, 56)
+FALLBACK = _mask(57)
+"""The first user flag: ksteer's sequences set it on readouts acquired without a plan."""

@@ -6,10 +6,17 @@ from typing import Any
 
 import numpy as np
 
-from ksteer_gadgets.algorithms.planners.line_planning import LINE_METHODS, LineRequest, Pattern, plan_lines
+from ksteer_gadgets.algorithms.planners.line_planning import (
+    LINE_METHODS,
+    LineRequest,
+    Pattern,
+    peak_lines,
+    plan_lines,
+)
 from ksteer_gadgets.algorithms.planners.line_statistics import LineStatistics
+from ksteer_gadgets.algorithms.planners.realness import realness
 from ksteer_gadgets.mrd.messages import Readout
-from ksteer_gadgets.planning.line_scout import ScoutGrid, crosses_rows, forwards
+from ksteer_gadgets.planning.line_scout import ScoutGrid, crosses_rows, forwards, lines_strip
 from ksteer_gadgets.planning.plan import Plan
 from ksteer_gadgets.planning.planner import Planner
 from ksteer_gadgets.settings import setting
@@ -75,7 +82,12 @@ class PlanLines(Planner):
         limit = encoding.limits.get("kspace_encoding_step_1")
         self._row_offset = self._rows // 2 - limit.center if limit and limit.center else 0
         self._reach = self.covariance_reach if self.line_method in ("eq12", "anneal") else 0
-        coils = len(self.scan.header.coil_labels) or 1
+        channels = self.scan.header.fields.get("acquisitionSystemInformation/receiverChannels", "")
+        coils = (
+            len(self.scan.header.coil_labels)
+            or (int(channels) if channels.isdecimal() and len(channels) < 5 else 0)
+            or 1
+        )
         self._slices: dict[int, _Slice] = defaultdict(lambda: _Slice(coils=coils))
         if not self._rows or not self._columns:
             self.stand_aside("the header gives no matrix size")
@@ -173,6 +185,7 @@ class PlanLines(Planner):
             return False
         if state.gathering is not None:
             state.statistics, state.gathering, state.is_raw = state.gathering, None, True
+            state.statistics.realness = realness(lines_strip(state.first_frame, self._rows))
             if self.replan != "follow-change" or len(state.first_frame) < self._rows:
                 state.first_frame = {}
         elif state.statistics is not None and self.replan.startswith("follow"):
@@ -181,14 +194,28 @@ class PlanLines(Planner):
             state.statistics, state.is_raw = state.statistics.completed().updated(rows, power), False
         return True
 
+    def coil_count(self, slice_index: int) -> int:
+        return self.plan_coils or self._slices[slice_index].coils
+
+    def peak_lines(self, slice_index: int) -> list[int]:
+        statistics = self._slices[slice_index].statistics
+        is_known = statistics is not None or self.pattern_period_px
+        return (
+            peak_lines(statistics or LineStatistics.typical(self._rows, 0), self._request).tolist()
+            if is_known
+            else []
+        )
+
     def choose(self, slice_index: int, frame: int, part: int) -> dict[str, Any]:
         state = self._slices[slice_index]
+        if state.scout and state.statistics and (strip := state.scout.strip()) is not None:
+            state.statistics.realness = realness(strip)
         statistics = state.statistics or LineStatistics.typical(self._rows, self._reach)
         noise_std = self.scan.noise_std if state.is_raw else None
         lines = plan_lines(
             statistics,
             self._request,
-            coils=self.plan_coils or state.coils,
+            coils=self.coil_count(slice_index),
             noise=noise_std**2 * statistics.samples if noise_std else None,
             frame=0 if self.replan == "hold" else frame,
         )

@@ -6,6 +6,7 @@ from ksteer_gadgets.algorithms.fourier import resize_centred, to_image, to_kspac
 from ksteer_gadgets.mrd import flags
 from ksteer_gadgets.mrd.messages import Readout
 
+_STRIP_COLUMNS = 16
 _ON_GRID = 0.51
 """A sample stands for a line within this many rows of it."""
 
@@ -21,6 +22,16 @@ def crosses_rows(readout: Readout) -> bool:
 
 def forwards(readout: Readout) -> np.ndarray:
     return readout.data[:, ::-1].copy() if readout.head.flags & flags.REVERSE else readout.data
+
+
+def lines_strip(lines: dict[int, np.ndarray], rows: int) -> np.ndarray:
+    """Zero-filled (coil, y, x) of the samples around the echo of equally long lines."""
+    data = np.array(list(lines.values()) or np.zeros((0, 1, 1), np.complex64))
+    echo = int(np.abs(data).sum(axis=(0, 1)).argmax())
+    data = data[..., max(echo - _STRIP_COLUMNS // 2, 0) :][..., :_STRIP_COLUMNS]
+    strip = np.zeros((data.shape[1], rows, data.shape[2]), np.complex64)
+    strip[:, list(lines)] = np.nan_to_num(data.swapaxes(0, 1))
+    return strip
 
 
 class ScoutGrid:
@@ -57,6 +68,14 @@ class ScoutGrid:
         if 0 <= (index := round(kx * self._columns) + self._columns // 2) < self._columns:
             self._by_column[index] = column
         return column
+
+    def strip(self) -> np.ndarray | None:
+        """(coil, y, x) of the central columns alone, which is quicker than `kspace`."""
+        central = [self._by_column.get(self._columns // 2 + offset) for offset in range(-4, 4)]
+        if len(shapes := {column.shape for column in central if column is not None}) != 1:
+            return lines_strip(self.lines, self._rows) if self.lines else None
+        empty = np.zeros(shapes.pop(), np.complex64)
+        return np.nan_to_num(np.stack([empty if column is None else column for column in central], axis=-1))
 
     def kspace(self) -> np.ndarray | None:
         """(coil, y, x), zero where the scout did not go."""

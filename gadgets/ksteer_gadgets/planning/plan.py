@@ -45,6 +45,11 @@ class Plan:
     """Counts the plans of a frame that is planned step by step."""
     more: bool = False
     """Another part follows for the same frame."""
+    repeats: int | None = None
+    """How many of the first lines or angles were acquired before, and are to replace spoiled readouts."""
+    target_error: float | None = None
+    estimated_error: float | None = None
+    """Of the frame's readouts that had been reviewed when this part was planned."""
 
     def __post_init__(self) -> None:
         if (self.lines is None) == (self.angles is None):
@@ -59,8 +64,13 @@ class Plan:
         for name in ("hold", "more"):
             if not isinstance(values[name], bool):
                 raise KsteerError(f"plan {name} must be true or false")
-        if self.matrix is not None:
-            values["matrix"] = _counter("matrix", self.matrix)
+        for name in ("matrix", "repeats"):
+            values[name] = None if values[name] is None else _counter(name, values[name])
+        for name in ("target_error", "estimated_error"):
+            if values[name] is not None and not (
+                type(values[name]) in (int, float) and 0 <= values[name] < math.inf
+            ):
+                raise KsteerError(f"plan {name} must be a number of 0 or more")
         if self.lines is not None:
             values["lines"] = _lines(self.lines, self.matrix)
         else:

@@ -41,6 +41,7 @@ class Planner(Gadget):
 
     consumes = (Readout,)
     urgent = True
+    plans = True
 
     plan_reference: str = setting(
         "",
@@ -121,6 +122,9 @@ class Planner(Gadget):
 
     def publish(self, slice_index: int, frame: int, part: int = 0, announce: bool = False) -> None:
         content: dict[str, Any] = {"hold": self.replan == "hold"} | self.choose(slice_index, frame, part)
+        self.send(slice_index, frame, part, content, announce)
+
+    def send(self, slice_index: int, frame: int, part: int, content: dict[str, Any], announce: bool) -> None:
         try:
             plan = Plan(scan=self._scan_id, frame=frame, slice=slice_index, part=part, **content)
         except KsteerError as error:

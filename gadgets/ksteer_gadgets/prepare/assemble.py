@@ -4,6 +4,7 @@ import re
 import time
 from collections.abc import Iterable, Iterator
 from dataclasses import replace
+from typing import Any
 
 from ksteer_gadgets.errors import KsteerError
 from ksteer_gadgets.frames import FrameInfo, SeriesKey
@@ -20,10 +21,11 @@ from ksteer_gadgets.layout.counters import (
 from ksteer_gadgets.layout.frame_end import OpenFrame, Place, is_part_filled
 from ksteer_gadgets.limits import MEGABYTE
 from ksteer_gadgets.mrd import flags
-from ksteer_gadgets.mrd.messages import Readout
+from ksteer_gadgets.mrd.messages import Readout, ReadoutHead
 from ksteer_gadgets.prepare.parts import RawFrame, held_bytes
-from ksteer_gadgets.prepare.side_readouts import FrameKey, SideReadouts, joined
+from ksteer_gadgets.prepare.side_readouts import FrameKey, SideStores, joined
 from ksteer_gadgets.settings import setting
+from ksteer_gadgets.steering import Review, Steering
 
 _ENDS_ALL_SLICES = flags.LAST_IN_REPETITION | flags.LAST_IN_MEASUREMENT
 _ENDS_FRAME = flags.LAST_IN_SLICE | _ENDS_ALL_SLICES
@@ -35,7 +37,7 @@ _UNCLAIMED_SHARE = 1 / 16
 class AssembleFrames(Gadget):
     """A frame ends at a last-in flag, with full counters, at its next repetition, or with the stream."""
 
-    consumes = (Readout,)
+    consumes = (Readout, Review, Steering)
     urgent = True
 
     frame_end: str = setting(
@@ -59,39 +61,50 @@ class AssembleFrames(Gadget):
         self._closed_by_counters: dict[FrameKey, tuple[int, int]] = {}
         self._closed_phases: dict[tuple[object, ...], dict[FrameKey, set[Place]]] = {}
         self._most_held_bytes = self.scan.limits.max_frame_mb * MEGABYTE
-        self._calibration = SideReadouts()
-        self._navigators, self._calibration_navigators, self._coil_correction = (
-            SideReadouts(_UNCLAIMED_SHARE * self._most_held_bytes) for _ in range(3)
-        )
+        self._side = SideStores(_UNCLAIMED_SHARE * self._most_held_bytes)
         self._end_flags = _ENDS_FRAME if self.frame_end == "auto" else 0
         self._held_bytes = self._scout_count = self._last_phase = 0
         self._last_role = roles.IMAGING
-        self._limits_hold = self._repetitions_interleave = self._phases_interleave = False
+        self._limits_hold = self._repetitions_interleave = self._phases_interleave = self._is_steered = False
 
-    def process(self, readout: Readout) -> Iterable[RawFrame]:
-        head, role = readout.head, roles.role_of(readout)
+    def process(self, message: Any) -> Iterable[Any]:
+        if isinstance(message, Readout):
+            return self._take(message)
+        if isinstance(message, Steering):
+            self._is_steered = True  # Repeats may follow a full set of lines.
+            return (message,)
+        key = self._key(message.head)
+        if key not in self._open:
+            return (message,)
+        frame = self._open.pop(key) if message.is_only else self._open[key]
+        copy = self._raw_frame(key, list(frame.readouts))
+        copy.motion_navigators, copy.info.review = (
+            list(joined(self._side.motion.waiting.get(key, []))),
+            message,
+        )
+        return (copy,)
+
+    def _key(self, head: ReadoutHead) -> FrameKey:
         idx, user = head.idx, tuple(head.idx.user[number] for number in self._users) if self._users else ()
-        key = FrameKey(
+        return FrameKey(
             head.encoding_space_ref, idx.slice, idx.contrast, idx.set, user, idx.phase, idx.repetition
         )
+
+    def _take(self, readout: Readout) -> list[RawFrame]:
+        head, role, key = readout.head, roles.role_of(readout), self._key(readout.head)
         continues_run, self._last_role = role == self._last_role, role
         if role == roles.IMAGING:
             ready = self._add(key, readout)
-        elif role == roles.REFERENCE:
-            ready = []
-            self._calibration.add(key, readout)
         else:
             self._scout_count += role == roles.SCOUT
-            if role == roles.COIL_CORRECTION:
-                self._coil_correction.add(key, readout)
-            elif role == roles.PHASE_CORRECTION:
-                store = self._calibration_navigators if head.flags & flags.CALIBRATION else self._navigators
-                store.add(key, readout, continues_run)
-            return ()
-        if (held := self._held_bytes + self._calibration.waiting_bytes) > self._most_held_bytes:
+            self._side.add(role, key, readout, continues_run)
+            if role != roles.REFERENCE:
+                return []
+            ready = []
+        if (held := self._held_bytes + self._side.calibration.waiting_bytes) > self._most_held_bytes:
             self.scan.limits.check("max_frame_mb", held, "the raw data in unfinished frames")
         if head.flags & self._end_flags and key in self._open:
-            ready += self._close_flagged(key, head.flags & self._end_flags, idx.average)
+            ready += self._close_flagged(key, head.flags & self._end_flags, head.idx.average)
         return ready
 
     def _add(self, key: FrameKey, readout: Readout) -> list[RawFrame]:
@@ -116,7 +129,12 @@ class AssembleFrames(Gadget):
         frame.add(readout, place)
         if self._full and key in self._full:
             self._full.remove(key)
-        if self.frame_end == "stream" or not frame.is_full() or self._awaits_reference(key):
+        if (
+            self.frame_end == "stream"
+            or self._is_steered
+            or not frame.is_full()
+            or self._awaits_reference(key)
+        ):
             return ready
         is_flagged = readout.head.flags & _ENDS_FRAME
         if is_flagged or self._limits_hold or not (self.scan.is_recording or frame.may_outgrow_limits()):
@@ -156,7 +174,7 @@ class AssembleFrames(Gadget):
         """A separate reference scan may follow the first frame."""
         encoding = self._open[key].encoding
         is_needed = encoding.has_separate_reference and max(encoding.acceleration) > 1
-        return is_needed and not key.repetition and not self._calibration.serves(key)
+        return is_needed and not key.repetition and not self._side.calibration.serves(key)
 
     def _close_flagged(self, key: FrameKey, set_flags: int, average: int) -> list[RawFrame]:
         frame = self._open[key]
@@ -190,33 +208,34 @@ class AssembleFrames(Gadget):
         self._held_bytes -= sum(map(held_bytes, readouts))
         if by_counters:
             _remember(self._closed_by_counters, key, position(readouts[0]))
-        if flagged := joined(self._coil_correction.take(key)):
+        if flagged := joined(self._side.coil_correction.take(key)):
             readouts = readouts + roles.gap_fillers(readouts, flagged, self.scan)
-        now_s = time.monotonic()
-        info = FrameInfo(
-            head=readouts[0].head,
-            series=SeriesKey(key.space, key.slice, key.contrast, key.set),
-            fov_mm=frame.encoding.encoded.fov_mm,
-            completed_s=now_s,
-            deadline_s=now_s + self.deadline_ms / 1000 if self.deadline_ms else None,
-        )
-        whole = RawFrame(
-            info=info,
-            encoding=frame.encoding,
-            is_cartesian=is_cartesian(frame.encoding, readouts),
-            recon_matrix=self._matrix,
-            imaging=readouts,
-            calibration_is_own=key in self._calibration.waiting,
-            calibration=joined(self._calibration.claim(key, self._open)),
-            navigators=self._navigators.claim(key, self._open),
-            calibration_navigators=self._calibration_navigators.claim(key, self._open),
-        )
+        whole = self._raw_frame(key, readouts)
+        whole.calibration_is_own = key in self._side.calibration.waiting
+        whole.calibration = joined(self._side.calibration.claim(key, self._open))
+        whole.navigators = self._side.phase.claim(key, self._open)
+        whole.calibration_navigators = self._side.calibration_phase.claim(key, self._open)
+        whole.motion_navigators = joined(self._side.motion.take(key))
         if self._phases_interleave and not self.scan.is_cut and self._lacks_beats(key, frame):
             return []
         images = split_by_user_counters(readouts, self.scan) if frame.repeats_by_user else {}
         return [
             self._labelled(whole, own, key.user + user) for user, own in (images or {(): readouts}).items()
         ]
+
+    def _raw_frame(self, key: FrameKey, readouts: list[Readout]) -> RawFrame:
+        encoding, now_s = encoding_of(self.scan.header, readouts[0]), time.monotonic()
+        info = FrameInfo(
+            head=readouts[0].head,
+            series=SeriesKey(key.space, key.slice, key.contrast, key.set),
+            fov_mm=encoding.encoded.fov_mm,
+            completed_s=now_s,
+            deadline_s=now_s + self.deadline_ms / 1000 if self.deadline_ms else None,
+        )
+        on_grid = is_cartesian(encoding, readouts)
+        return RawFrame(
+            info=info, encoding=encoding, is_cartesian=on_grid, imaging=readouts, recon_matrix=self._matrix
+        )
 
     def _labelled(self, whole: RawFrame, readouts: list[Readout], user: tuple[int, ...]) -> RawFrame:
         if not user:

@@ -33,6 +33,7 @@ class RawFrame:
     navigators: list[list[Readout]] = field(default_factory=list)
     """Phase-correction readouts, shot by shot."""
     calibration_navigators: list[list[Readout]] = field(default_factory=list)
+    motion_navigators: list[Readout] = field(default_factory=list)
     axes: Axes = (Axis(1, 0), Axis(1, 0))
     """This and the rest are set by `LayOutFrames`."""
     reference_axes: Axes | None = None

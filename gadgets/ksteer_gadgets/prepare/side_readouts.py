@@ -3,6 +3,8 @@
 from collections.abc import Container
 from typing import NamedTuple
 
+from ksteer_gadgets.layout import roles
+from ksteer_gadgets.mrd import flags
 from ksteer_gadgets.mrd.messages import Readout
 from ksteer_gadgets.prepare.parts import held_bytes
 
@@ -61,6 +63,30 @@ class SideReadouts:
 
     def serves(self, key: FrameKey) -> bool:
         return key.slice in self._latest or any(other.slice == key.slice for other in self.waiting)
+
+
+class SideStores:
+    """One store for each role. All but the reference lines' are bounded, since no frame need claim them."""
+
+    def __init__(self, room_bytes: float) -> None:
+        self.calibration = SideReadouts()
+        self.phase, self.calibration_phase, self.motion, self.coil_correction = (
+            SideReadouts(room_bytes) for _ in range(4)
+        )
+
+    def add(self, role: str, key: FrameKey, readout: Readout, continues_run: bool) -> None:
+        set_flags = readout.head.flags
+        if role == roles.REFERENCE:
+            self.calibration.add(key, readout)
+        elif role == roles.PHASE_CORRECTION:
+            (self.calibration_phase if set_flags & flags.CALIBRATION else self.phase).add(
+                key, readout, continues_run
+            )
+        elif role == roles.COIL_CORRECTION:
+            self.coil_correction.add(key, readout)
+        elif role == roles.NAVIGATOR and not set_flags & flags.RT_FEEDBACK:
+            # Siemens' breathing navigators carry the feedback flag too, and show another place.
+            self.motion.add(key, readout, continues_run=False)
 
 
 def joined(runs: list[list[Readout]]) -> list[Readout]:

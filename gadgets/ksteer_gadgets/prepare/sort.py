@@ -48,8 +48,11 @@ class SortReadouts(Gadget):
             passed = (readout,) if self._has_begun else self._begin(readout)
         else:
             self._set_aside[role] += 1
-            # The assembler may find that these are the lines which a frame lacks.
-            passed = (readout,) if role == roles.COIL_CORRECTION and self.scan.header.is_siemens else ()
+            # Navigators show motion, and Siemens' coil correction readouts may be lines that a frame lacks.
+            is_useful = role == roles.NAVIGATOR or (
+                role == roles.COIL_CORRECTION and self.scan.header.is_siemens
+            )
+            passed = (readout,) if is_useful else ()
         # A coil correction scan has no repetitions, so a live series need not wait for its end.
         is_series = role == roles.COIL_CORRECTION and readout.head.idx.repetition
         if self._doubted and (is_series or self._room_bytes < 0):

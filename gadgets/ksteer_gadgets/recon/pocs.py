@@ -79,7 +79,7 @@ class Pocs(LineMethod):
             return self.image(frame, to_image(frame.kspace))
         previous = self._previous.pop(info.series, None)
         solution = calibrate_and_solve(
-            lambda measured, maps: self._solve(measured, maps, decay, reference, previous, info.deadline_s),
+            lambda measured, maps: self.solve(measured, maps, decay, reference, previous, info.deadline_s),
             measurement_of(frame),
             self._calibrations.best(frame),
             self.scan.warn,
@@ -92,7 +92,7 @@ class Pocs(LineMethod):
             self._previous[info.series] = solution.image
         return self.image(frame, solution.image)
 
-    def _solve(
+    def solve(
         self,
         frame: Measurement,
         maps: np.ndarray,

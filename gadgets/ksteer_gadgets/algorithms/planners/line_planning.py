@@ -14,7 +14,7 @@ from ksteer_gadgets.algorithms.calibration.line_covariance import (
 )
 from ksteer_gadgets.algorithms.planners import line_selection as selection
 from ksteer_gadgets.algorithms.planners.line_annealing import anneal_lines
-from ksteer_gadgets.algorithms.planners.line_spread import spread_lines
+from ksteer_gadgets.algorithms.planners.line_spread import spread_lines, strongest_peaks
 from ksteer_gadgets.algorithms.planners.line_statistics import LineStatistics
 from ksteer_gadgets.algorithms.planners.placement import frame_offset, spread_indexes
 from ksteer_gadgets.errors import KsteerError
@@ -134,13 +134,24 @@ def plan_lines(
     return ordered(lines)
 
 
+def peak_lines(statistics: LineStatistics, request: LineRequest) -> np.ndarray:
+    """The lines of spectral peaks alone, strongest first."""
+    statistics = (
+        _with_pattern(statistics.completed(), request.pattern) if request.pattern else statistics.completed()
+    )
+    rows = len(statistics.power)
+    return strongest_peaks(
+        statistics, _weights(rows, request.high_enhance), rows // 4, selection.central_lines(rows, rows // 16)
+    )
+
+
 def _with_pattern(statistics: LineStatistics, pattern: Pattern) -> LineStatistics:
     """Add stripes as strong as all of the object's detail together, since they are what is looked for."""
     rows = len(statistics.power)
     detail = statistics.power[np.abs(line_frequencies(rows)) > 0.03].sum()
     band = statistics.band.copy()
     band[0] += detail * pattern_power(rows, *pattern)
-    return LineStatistics(band, statistics.samples)
+    return LineStatistics(band, statistics.samples, statistics.realness)
 
 
 @lru_cache(maxsize=8)

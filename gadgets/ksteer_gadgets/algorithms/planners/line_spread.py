@@ -27,6 +27,8 @@ _ONE_COIL = _Spread(4.0, 1.0, 3.5)
 _TWO_OR_THREE_COILS = _Spread(2.6, 1.0, 2.0)
 _MANY_COILS = _Spread(2.0, 0.75, 1.6)
 
+_SMOOTH_PHASE = 0.55
+ROUGH = [(0.65, 4, 0.6), (0.4, 2, 0.5)]
 _ECHO_REACH = 8
 _PEAK_FOOT = 1.25
 """Power, over the trend, down to which a peak's flanks belong to it."""
@@ -45,11 +47,11 @@ def spread_lines(
     distances = np.abs(rows - mirrors) // 2
     taken = np.zeros(len(rows), bool)
     taken[fixed] = True
-    excess = np.where(taken, 0, _peak_excess(statistics, weights, distances, count))
-    peak_count = min(np.count_nonzero(excess), round(_MOST_FOR_PEAKS * (count - len(fixed))))
-    taken[np.argsort(-excess, kind="stable")[:peak_count]] = True
+    taken[strongest_peaks(statistics, weights, count, fixed)] = True
     wish = weights**2 / (distances + 0.5) ** spread.falloff
     offset = frame_offset(frame)
+    if statistics.realness is not None and statistics.realness < _SMOOTH_PHASE:
+        return _two_sided(taken, weights, np.abs(rows - mirrors) / 2, count, coils, offset)
 
     # An object of smooth phase says the same on both sides of the echo, so each distance is taken once.
     upper = np.flatnonzero((rows > mirrors) & (mirrors >= 0) & ~taken & ~taken.take(mirrors, mode="clip"))
@@ -61,6 +63,36 @@ def spread_lines(
         others = np.flatnonzero(~taken)
         taken[others[spread_indexes(wish[others], left, offset)]] = True
     return np.flatnonzero(taken)
+
+
+def _two_sided(
+    taken: np.ndarray, weights: np.ndarray, distances: np.ndarray, count: int, coils: int, offset: float
+) -> np.ndarray:
+    """Where fat or B0 roughens the phase, each region has its echo on another row, and a gap leaves it dark.
+
+    So the centre is solid, and the other lines thin out on both sides of it.
+    """
+    core, falloff, densest = ROUGH[coils > 1]
+    others = np.flatnonzero(~taken)
+    peaks = np.count_nonzero(taken & (distances > count / 2))
+    solid = max(round(core * (count - peaks)) - np.count_nonzero(taken) + peaks, 0)
+    taken[others[np.argsort(distances[others], kind="stable")[:solid]]] = True
+    others = np.flatnonzero(~taken)
+    wish = weights[others] ** 2 / (distances[others] + 0.5) ** falloff
+    taken[others[spread_indexes(wish, count - int(np.count_nonzero(taken)), offset, densest)]] = True
+    return np.flatnonzero(taken)
+
+
+def strongest_peaks(
+    statistics: LineStatistics, weights: np.ndarray, count: int, fixed: np.ndarray
+) -> np.ndarray:
+    """The lines, beyond the `fixed` ones, that a plan of `count` lines gives to spectral peaks."""
+    distances = np.abs(2 * np.arange(len(weights)) - _twice_echo_row(statistics.power)) // 2
+    excess = _peak_excess(statistics, weights, distances, count)
+    excess[fixed] = 0
+    return np.argsort(-excess, kind="stable")[
+        : min(np.count_nonzero(excess), round(_MOST_FOR_PEAKS * (count - len(fixed))))
+    ]
 
 
 def _twice_echo_row(power: np.ndarray) -> int:

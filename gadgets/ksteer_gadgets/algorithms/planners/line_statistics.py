@@ -7,6 +7,7 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
 from ksteer_gadgets.algorithms.calibration.line_covariance import lag_taper, line_frequencies
+from ksteer_gadgets.algorithms.planners.realness import realness
 
 _TREND_LINES = 15
 
@@ -19,6 +20,8 @@ class LineStatistics:
     """complex128 (lag, y): the sum of k[y] conj(k[y + lag])."""
     samples: int = 0
     """How many samples of each line went into the sums."""
+    realness: float | None = None
+    """How far one side of k-space predicts the other, from 0 to 1, where that has been seen."""
 
     @classmethod
     def empty(cls, rows: int, reach: int) -> "LineStatistics":
@@ -29,6 +32,7 @@ class LineStatistics:
         """From k-space (..., y, x)."""
         statistics = cls.empty(kspace.shape[-2], reach)
         statistics.add_columns(np.swapaxes(kspace, -1, -2).reshape(-1, kspace.shape[-2]))
+        statistics.realness = realness(kspace.reshape(-1, *kspace.shape[-2:]))
         return statistics
 
     @classmethod
@@ -67,7 +71,7 @@ class LineStatistics:
         gains = sliding_window_view(np.concatenate([gain, np.zeros(len(self.band) - 1)]), len(gain))
         band = self.band * gains * gain
         band[0] = power
-        return LineStatistics(band, self.samples)
+        return LineStatistics(band, self.samples, self.realness)
 
     def completed(self) -> "LineStatistics":
         """With a power for the lines that showed none: interpolated, and falling as 1 / ky² outside."""

@@ -1,0 +1,93 @@
+"""Finds the shots that motion or a spike has spoiled."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from ksteer_gadgets.gadget import Gadget
+from ksteer_gadgets.layout.shots import Shots, find_shots
+from ksteer_gadgets.prepare.parts import RawFrame
+from ksteer_gadgets.settings import setting
+from ksteer_gadgets.steering import Steering
+
+_SURE_STAY = 5
+"""So many shots in one new place are no twitch."""
+
+
+class CheckShots(Gadget):
+    """A shot is a run of readouts with one segment counter. A clean repeat replaces a spoiled readout."""
+
+    consumes = (RawFrame, Steering)
+
+    spoiled_shots: str = setting(
+        "ignore",
+        "Shots that motion or a spike has spoiled: warn names them, drop also leaves them out, and ignore "
+        "does not look. repeat_spoiled implies drop.",
+        choices=("warn", "drop", "ignore"),
+    )
+
+    def start(self) -> None:
+        self._steering: Steering | None = None
+
+    def process(self, message: Any) -> Iterator[Any]:
+        if isinstance(message, Steering):
+            self._steering = message
+        else:
+            self._check(message)
+        yield message
+
+    def _check(self, frame: RawFrame) -> None:
+        info, repeats = frame.info, bool(self._steering and self._steering.repeats_spoiled)
+        is_asked = repeats or (self.spoiled_shots != "ignore" and not info.review)
+        shots = (
+            find_shots(
+                frame.imaging,
+                frame.motion_navigators,
+                frame.encoding,
+                frame.axes[1] if frame.is_cartesian else None,
+            )
+            if is_asked
+            else None
+        )
+        repeated = len(frame.imaging) - len(set(shots.entries)) if shots else 0
+        if self._steering or repeated:
+            info.meta["RepeatedReadouts"] = str(repeated)
+        if shots is None or not shots.is_spoiled.any():
+            return
+        is_spoiled = shots.is_spoiled[shots.numbers]
+        clean = {entry for entry, spoiled in zip(shots.entries, is_spoiled, strict=True) if not spoiled}
+        is_lost = np.array([entry not in clean for entry in shots.entries])
+        drops = repeats or self.spoiled_shots == "drop"
+        if info.review:
+            info.review.spoiled = [frame.imaging[index].head for index in np.flatnonzero(is_lost)]
+            info.review.has_moved = _has_moved(shots)
+        else:
+            self._report(frame, shots, np.unique(shots.numbers[is_lost]), drops)
+        is_kept = ~is_spoiled | (is_lost & (not drops))
+        if is_kept.any():
+            frame.imaging = [readout for readout, kept in zip(frame.imaging, is_kept, strict=True) if kept]
+
+    def _report(self, frame: RawFrame, shots: Shots, lost: np.ndarray, drops: bool) -> None:
+        idx = frame.info.head.idx
+        where = f"in slice {idx.slice}, repetition {idx.repetition}"
+        if replaced := np.setdiff1d(np.flatnonzero(shots.is_spoiled), lost).tolist():
+            self.scan.note(
+                f"{where}, the spoiled shots {shots.names(replaced)} were replaced by their repeats"
+            )
+        if _has_moved(shots) or shots.leading_stay >= _SURE_STAY:
+            outcome = "; the larger consistent set is kept" if drops else ""
+            self.scan.warn(f"{where}, the subject moved and stayed there{outcome}")
+        if len(lost):
+            frame.info.meta["SpoiledShots"] = shots.names(lost.tolist())
+            remedy = "they are left out" if drops else "spoiled_shots=drop leaves them out"
+            self.scan.warn(
+                f"{where}, motion or a spike spoiled the shots {shots.names(lost.tolist())}; {remedy}"
+            )
+
+
+def _has_moved(shots: Shots) -> bool:
+    """The last shots share a new place: many of them, or some and their own repeats."""
+    stay = shots.numbers >= len(shots.segments) - shots.trailing_stay
+    entries = [entry for entry, stays in zip(shots.entries, stay, strict=True) if stays]
+    return shots.trailing_stay >= _SURE_STAY or len(set(entries)) < len(entries)
