@@ -12,6 +12,8 @@ NAMES = (
     "stcr_quality",
     "dynamic_quality",
     "planning_quality",
+    "target_error",
+    "spoiled_shots",
     "bloch",
     "plan_latency",
     "live_series",

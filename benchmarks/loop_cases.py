@@ -7,9 +7,11 @@ from typing import Any
 
 import numpy as np
 
+from benchmarks.planning_cases import NOISE, noise
 from benchmarks.support import DATA_DIR
-from ksteer_gadgets.algorithms.fourier import root_sum_of_squares
+from ksteer_gadgets.algorithms.fourier import root_sum_of_squares, to_kspace
 from ksteer_gadgets.algorithms.metrics import relative_error
+from ksteer_gadgets.algorithms.planners.spoke_forecast import full_spoke_count
 from ksteer_gadgets.chain import run_chain
 from ksteer_gadgets.gadget import Scan
 from ksteer_gadgets.mrd.messages import Image, Readout
@@ -32,6 +34,10 @@ def real_slices() -> Iterator[tuple[str, str, np.ndarray]]:
                 yield half, name, kspace
             else:
                 yield from ((half, f"{name}, echo {echo + 1}", each) for echo, each in enumerate(kspace))
+
+
+def noisy_kspace(coil_images: np.ndarray) -> np.ndarray:
+    return (to_kspace(coil_images) + noise(coil_images.shape, NOISE, 0)).astype(np.complex64)
 
 
 def abdomen() -> Recording:
@@ -86,12 +92,15 @@ def replayed(player: Player, readouts: list[Readout], chain: str, **settings: An
 
 
 def full_image(recording: Recording, spokes: bool) -> np.ndarray:
-    """What a fully sampled scan of the same kind gives with `direct`."""
-    if not spokes or recording.trajectory is not None:
+    """What a fully sampled scan gives. Spokes go through `focuss`, since gridding keeps all their noise."""
+    if not spokes:
         return root_sum_of_squares(recording.coil_images)
-    player, count = (
-        Player(recording, Protocol(), Loop(sequence="radial-gre")),
-        round(np.pi / 2 * max(recording.shape)),
-    )
+    player = Player(recording, Protocol(), Loop(sequence="radial-gre"))
+    count = full_count(recording, spokes)
     plan = Plan(angles=(np.arange(count) * np.pi / count).tolist())
-    return replayed(player, player.play(plan).readouts, "direct").data[0, 0]
+    return replayed(player, player.play(plan).readouts, "focuss").data[0, 0]
+
+
+def full_count(recording: Recording, spokes: bool) -> int:
+    is_cartesian = recording.trajectory is None
+    return full_spoke_count(max(recording.shape)) if spokes and is_cartesian else recording.samples.shape[1]

@@ -1,4 +1,4 @@
-"""The demo's picture: for each loop the sampling, the truth, three images and their errors."""
+"""The demo's picture: two steered scans of plain anatomy, and two plans for fine structure."""
 
 from collections.abc import Sequence
 from pathlib import Path
@@ -10,7 +10,9 @@ from matplotlib.layout_engine import ConstrainedLayoutEngine
 
 from ksteer_gadgets.algorithms.fourier import to_kspace
 from ksteer_gadgets.algorithms.metrics import relative_error
+from ksteer_gadgets.planning.plan import Plan
 from ksteer_server.demo_scans import Outcome
+from ksteer_server.demo_steering import TARGET_ERROR, Rescued, Stopped
 
 _BACKGROUND, _TEXT, _FAINT, _ACCENT = "#101216", "#e8eaed", "#9aa0a6", "#4dd0e1"
 _DETAIL = np.s_[88:120, 112:144]
@@ -18,25 +20,70 @@ _LARGEST_ERROR = 0.25
 """Of white; the top of the error maps' scale."""
 
 
-def draw(outcomes: Sequence[Outcome], path: Path, software: str) -> None:
+def draw(stopped: Stopped, rescued: Rescued, outcomes: Sequence[Outcome], path: Path, software: str) -> None:
+    heights = [3.7, 3.7, *[6.9] * len(outcomes)]
     figure = Figure(
-        (12, 6.9 * len(outcomes)), dpi=130, facecolor=_BACKGROUND, layout=ConstrainedLayoutEngine(h_pad=0.07)
+        (12, sum(heights)), dpi=130, facecolor=_BACKGROUND, layout=ConstrainedLayoutEngine(h_pad=0.07)
     )
-    for block, outcome in zip(figure.subfigures(len(outcomes), squeeze=False).flat, outcomes, strict=True):
+    first, second, *others = figure.subfigures(len(heights), height_ratios=heights, squeeze=False).flat
+    _draw_stopped(first, stopped)
+    _draw_rescued(second, rescued)
+    for block, outcome in zip(others, outcomes, strict=True):
         _draw_loop(block, outcome)
     figure.savefig(path, format="png", metadata={"Software": software})
 
 
-def _draw_loop(block: SubFigure, outcome: Outcome) -> None:
+def _head(block: SubFigure, title: str) -> None:
     block.set_facecolor(_BACKGROUND)
-    block.suptitle(outcome.experiment.title, color=_TEXT, size=16, weight="bold")
+    block.suptitle(title, color=_TEXT, size=16, weight="bold")
+
+
+def _draw_stopped(block: SubFigure, scan: Stopped) -> None:
+    _head(block, f"Stop when the image is good enough: target_error={TARGET_ERROR}")
+    full, sampling, curve, result = block.subplots(1, 4)
+    plans, white = scan.record.plans, float(np.percentile(scan.full, 99.8))
+    _show(full, scan.full, f"All {len(scan.full)} lines", "gray", white)
+    lines = [line for plan in plans for line in plan.lines or ()]
+    _draw_plan(sampling, scan.full, Plan(lines=lines), f"{len(lines)} lines, in {len(plans)} parts")
+    counts = np.cumsum([len(plan) for plan in plans])
+    # A part is planned from the review of the part before the last.
+    known = [
+        (counts[n - 2], 100 * plan.estimated_error) for n, plan in enumerate(plans) if plan.estimated_error
+    ]
+    curve.plot(*zip(*known, (counts[-1], 100 * scan.estimated_error), strict=True), "o-", color=_ACCENT)
+    curve.axhline(100 * TARGET_ERROR, color=_FAINT, linestyle="--")
+    curve.set(facecolor=_BACKGROUND, ylim=(0, None))
+    curve.set_title("Estimated error, %, by lines", color=_TEXT, size=12)
+    curve.tick_params(colors=_FAINT)
+    curve.spines[:].set_color(_FAINT)
+    title = f"{len(lines)} lines: error {relative_error(scan.image, scan.full):.1%}"
+    _show(result, scan.image, title, "gray", float(np.percentile(scan.image, 99.8)), _ACCENT)
+
+
+def _draw_rescued(block: SubFigure, scan: Rescued) -> None:
+    _head(block, f"Repeat what motion spoiled: twitches in {len(scan.record.spoiled_shots)} shots")
+    columns = (
+        (scan.still, "A still scan", _TEXT),
+        (scan.spoiled, "Doing nothing", _TEXT),
+        (scan.dropped, "Dropping those shots", _TEXT),
+        (scan.repeated, f"{scan.record.repeated_readouts} lines again", _ACCENT),
+    )
+    for axes, (image, title, colour) in zip(block.subplots(1, 4), columns, strict=True):
+        white = float(np.percentile(image, 99.8))
+        _show(axes, image, f"{title}: {relative_error(image, scan.full):.1%}", "gray", white, colour)
+        _magnify(axes, image, white)
+
+
+def _draw_loop(block: SubFigure, outcome: Outcome) -> None:
+    _head(block, outcome.experiment.title)
     above, below = block.subplots(2, 4)
     truth, method = outcome.truth, outcome.experiment.method.upper()
     white = float(np.percentile(truth, 99.8))
     unit = outcome.unit
     _show(above[0], truth, "Truth", "gray", white)
     _magnify(above[0], truth, white)
-    _draw_plan(below[0], outcome, f"Plan: {len(outcome.plan)} {unit}, after {outcome.scout_readouts} scouts")
+    title = f"Plan: {len(outcome.plan)} {unit}, after {outcome.scout_readouts} scouts"
+    _draw_plan(below[0], truth, outcome.plan, title)
     columns = (
         (outcome.zero_filled, f"Planned {unit}, zero-filled", _TEXT),
         (outcome.fixed, f"{len(outcome.fixed_plan)} fixed {unit}, {method}", _TEXT),
@@ -65,17 +112,17 @@ def _magnify(axes: Axes, image: np.ndarray, white: float) -> None:
     inset.spines[:].set_color(_FAINT)
 
 
-def _draw_plan(axes: Axes, outcome: Outcome, title: str) -> None:
+def _draw_plan(axes: Axes, truth: np.ndarray, plan: Plan, title: str) -> None:
     """Over the object's spectrum, which shows what the planner went after."""
-    spectrum = np.log(np.abs(to_kspace(outcome.truth)) + 1e-9)
+    spectrum = np.log(np.abs(to_kspace(truth)) + 1e-9)
     floor, ceiling = np.percentile(spectrum, [40, 99.8])
     _show(axes, spectrum - floor, title, "gray", ceiling - floor)
     axes.autoscale(False)
     rows, columns = spectrum.shape
-    if outcome.plan.lines:
-        axes.hlines(outcome.plan.lines, 0, columns, _ACCENT, linewidth=0.7, alpha=0.7)
+    if plan.lines:
+        axes.hlines(plan.lines, 0, columns, _ACCENT, linewidth=0.7, alpha=0.7)
     else:
-        ends = np.outer([-0.5, 0.5], np.exp(1j * np.array(outcome.plan.angles)))
+        ends = np.outer([-0.5, 0.5], np.exp(1j * np.array(plan.angles)))
         axes.plot(
             columns // 2 + columns * ends.real, rows // 2 + rows * ends.imag, _ACCENT, lw=0.6, alpha=0.7
         )

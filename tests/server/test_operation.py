@@ -117,8 +117,9 @@ def test_health_metrics_and_state(watched, monkeypatch):
     assert PIL.Image.open(io.BytesIO(get(watched, "/image.png"))).size == (64, 64)
 
 
-@pytest.mark.skipif(not shutil.which("chromium"), reason="needs Chromium")
-def test_the_page_in_chromium(watched, tmp_path):
+def rendered_page(server, tmp_path):
+    if not shutil.which("chromium"):
+        pytest.skip("needs Chromium")
     quiet = [
         "--disable-background-networking",
         "--disable-component-update",
@@ -136,8 +137,12 @@ def test_the_page_in_chromium(watched, tmp_path):
     command += ["--no-sandbox"] * (os.geteuid() == 0) + [
         "--host-resolver-rules=MAP * ~NOTFOUND, EXCLUDE 127.0.0.1"
     ]
-    command += ["--virtual-time-budget=3000", "--dump-dom", f"http://127.0.0.1:{watched.http_port}/"]
-    page = subprocess.run(command, capture_output=True, text=True, check=True, timeout=120).stdout
+    command += ["--virtual-time-budget=3000", "--dump-dom", f"http://127.0.0.1:{server.http_port}/"]
+    return subprocess.run(command, capture_output=True, text=True, check=True, timeout=120).stdout
+
+
+def test_the_page_in_chromium(watched, tmp_path):
+    page = rendered_page(watched, tmp_path)
     for shown in (
         ">serving<",
         "planned-pocs",
@@ -149,3 +154,14 @@ def test_the_page_in_chromium(watched, tmp_path):
         assert shown in page
     assert page.count("<line ") == 24 + 1
     assert "<b id=" not in page
+
+
+def test_the_page_shows_the_falling_estimate_and_the_repeated_lines(watched, tmp_path):
+    options = ("--matrix", 96, "--paced", "no", "--shot-readouts", 6, "--spike-shots", 2)
+    settings = ("--set", "target_error=0.03", "--set", "repeat_spoiled=true")
+    assert ksteer("scan", "--server", f"127.0.0.1:{watched.port}", *options, *settings).status == 0
+    plan = json.loads(get(watched, "/state.json"))["plan"]
+    assert plan["frame"] == 0 and plan["estimates"][0] > 0.03 > plan["estimates"][-1] / 1.5
+    assert len(plan["repeated"]) == 6 and set(plan["repeated"]) < set(plan["lines"])
+    page = rendered_page(watched, tmp_path)
+    assert "6 repeated, in red" in page and "Target 3.0%; last estimate" in page

@@ -136,18 +136,17 @@ class _SpokeReviewer(_Reviewer):
         return list(range(len(frame.trajectory)))
 
     def forecast(self, frame: NonCartesianFrame) -> Forecast:
-        return self._trials.forecast(
-            frame.samples, frame.trajectory, frame.shape, measurement_of(frame).noise_std
-        )
+        return self._trials.forecast()
 
     def reconstruct(self, frame: NonCartesianFrame, hold_out: bool = False) -> None:
-        if hold_out:
-            used = np.arange(len(frame.trajectory)) % _HELD_OUT != 1
-            frame = replace(frame, samples=frame.samples[:, used], trajectory=frame.trajectory[used])
-        self._stream.reconstruct(measurement_of(frame))
-        if (coil_images := self._stream.coil_images()) is not None:
-            self._trials.remember(coil_images, frame.trajectory)
-            self.has_estimate = True
+        count = len(frame.trajectory)
+        # A trial takes two images, so the first part is also reconstructed without every third spoke.
+        for used in (np.arange(count) % 3 != 1, np.ones(count, bool))[self.has_estimate :]:
+            some = replace(frame, samples=frame.samples[:, used], trajectory=frame.trajectory[used])
+            self._trials.remember(
+                np.abs(self._stream.reconstruct(measurement_of(some)).image), int(used.sum())
+            )
+        self.has_estimate = True
 
 
 class SteeredPocs(Reviewing, Pocs):

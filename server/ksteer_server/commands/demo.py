@@ -1,4 +1,4 @@
-"""`ksteer demo`: both closed loops on a real head slice, and a picture of what planning gains."""
+"""`ksteer demo`: closed loops on a real head slice, and a picture of what they gain."""
 
 import argparse
 import os
@@ -8,7 +8,7 @@ from pathlib import Path
 from ksteer_gadgets.errors import KsteerError
 from ksteer_server.atomic import atomic_output
 
-HELP = "Run closed-loop Cartesian and radial scans of a head slice, and draw the result."
+HELP = "Run four closed-loop scans of a head slice, and draw the result."
 
 _MARK = "ksteer demo"
 _PICTURE = "comparison.png"
@@ -26,6 +26,7 @@ def run(args: argparse.Namespace) -> int:
 
     from ksteer_server.demo_picture import draw
     from ksteer_server.demo_scans import experiments, run_experiment
+    from ksteer_server.demo_steering import head_recording, repeat_spoiled, stop_at_target
     from ksteer_server.own_server import own_server
 
     outcomes = []
@@ -41,6 +42,11 @@ def run(args: argparse.Namespace) -> int:
         scans = [(each, output(f"{each.name}.h5"), output(f"{each.name}-raw.mrd")) for each in experiments()]
         server = stack.enter_context(own_server())
         print(f"Started a server on port {server.port}. A first run compiles its kernels.")
+        print("Stopping at a target error ...", flush=True)
+        stopped = stop_at_target(recording := head_recording(), server.port)
+        print(f"  {stopped.summary()}\nRepeating what motion spoiled ...", flush=True)
+        rescued = repeat_spoiled(recording, server.port)
+        print(f"  {rescued.summary()}")
         for experiment, *paths in scans:
             print(f"{experiment.title} ...", flush=True)
             outcome = run_experiment(experiment, server.port, *paths)
@@ -49,7 +55,7 @@ def run(args: argparse.Namespace) -> int:
                 with h5py.File(path, "r+") as file:
                     file.attrs["Software"] = _MARK
             print(f"  {outcome.summary()}")
-        draw(outcomes, picture, _MARK)
+        draw(stopped, rescued, outcomes, picture, _MARK)
     print(f"Open {args.out / _PICTURE}. The images (.h5) and the raw data (.mrd) are beside it.")
     return 0
 

@@ -33,12 +33,29 @@ function showPlan(plan, image) {
   // Another scan's k-space would be a misleading backdrop.
   byId("kspace").hidden = image?.scan !== plan.scan;
   const rows = plan.lines && (plan.matrix || Math.max(...plan.lines) + 1);
-  const segments = plan.lines
-    ? plan.lines.map((row) => [-1, (2 * row + 1) / rows - 1, 1, (2 * row + 1) / rows - 1])
-    : plan.angles.map((angle) => [-Math.cos(angle), -Math.sin(angle), Math.cos(angle), Math.sin(angle)]);
-  drawLines(byId("plan"), segments);
+  const segment = plan.lines
+    ? (row) => [-1, (2 * row + 1) / rows - 1, 1, (2 * row + 1) / rows - 1]
+    : (angle) => [-Math.cos(angle), -Math.sin(angle), Math.cos(angle), Math.sin(angle)];
+  const entries = plan.lines ?? plan.angles;
+  drawLines(byId("plan"), entries.map(segment));
+  drawLines(byId("repeated"), plan.repeated.map(segment));
   byId("plan-caption").textContent =
-    `${segments.length} ${plan.lines ? "lines" : "spokes"} for frame ${plan.frame ?? 0} of scan ${plan.scan}`;
+    `${entries.length} ${plan.lines ? "lines" : "spokes"} for frame ${plan.frame ?? 0} of scan ${plan.scan}` +
+    (plan.repeated.length ? `; ${plan.repeated.length} repeated, in red` : "");
+  showEstimates(plan.estimates, plan.target_error);
+}
+
+function showEstimates(estimates, target) {
+  byId("estimate-section").hidden = !target;
+  if (!target) return;
+  const top = 1.15 * Math.max(target, ...estimates);
+  const percent = (share) => `${(100 * share).toFixed(1)}%`;
+  const points = estimates.map((error, index) => [(index + 0.5) / estimates.length, 1 - error / top]);
+  drawLines(byId("estimate"), points.map((point, index) => [...points[Math.max(index - 1, 0)], ...point]));
+  drawLines(byId("target"), [[0, 1 - target / top, 1, 1 - target / top]]);
+  byId("estimate-top").textContent = percent(top);
+  byId("estimate-caption").textContent =
+    `Target ${percent(target)}` + (estimates.length ? `; last estimate ${percent(estimates.at(-1))}` : "");
 }
 
 function showLatency(latenciesMs) {

@@ -15,6 +15,7 @@ _RECENT_SCANS = 10
 _RECENT_LATENCIES = 200
 _LATENCY_BUCKETS_S = (0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1, 2.5, 5, 10, 30)
 _OUTCOMES = ("ok", "cut", "refused", "failed", "crashed")
+_STEERED = ("target-error", "repeat-spoiled")
 
 
 @dataclass(eq=False)
@@ -29,6 +30,32 @@ class ScanState:
     latency_ms: float | None = None
     started_s: float = field(default_factory=time.monotonic)
     ended_s: float | None = None
+    frames: dict[int, dict[str, Any]] = field(default_factory=dict)
+    """By slice, the plan of its newest frame, with all parts joined."""
+    shown: dict[str, Any] = field(default_factory=dict)
+
+    def add_part(self, part: dict[str, Any]) -> dict[str, Any]:
+        """The plan to show. A steered frame stays until the next one has an estimate or a repeat."""
+        kind, slice_index = "lines" if "lines" in part else "angles", part.get("slice", 0)
+        before = self.frames.get(slice_index, {}) if part.get("part") else {}
+        entries, repeats = part[kind], part.get("repeats", 0)
+        joined = {
+            key: part.get(key) for key in ("lines", "angles", "matrix", "frame", "method", "target_error")
+        }
+        joined |= {
+            "scan": self.name,
+            kind: before.get(kind, []) + entries[repeats:],
+            "repeated": before.get("repeated", []) + entries[:repeats],
+            "estimates": before.get("estimates", [])
+            + ([part["estimated_error"]] if "estimated_error" in part else []),
+        }
+        self.frames[slice_index] = joined
+        is_ahead = (
+            part.get("method") in _STEERED and self.shown.get("frame", joined["frame"]) != joined["frame"]
+        )
+        if joined["estimates"] or joined["repeated"] or not is_ahead:
+            self.shown = joined
+        return self.shown
 
     def summary(self) -> dict[str, Any]:
         shown = ("name", "chain", "outcome", "message", "readout_count", "image_count", "latency_ms")
@@ -89,9 +116,7 @@ class Monitor:
                     self._warnings.inc(text.startswith("WARNING"))
                 case events.Planned(plan_json):
                     self._plans.inc()
-                    plan = json.loads(plan_json)
-                    shown = {key: plan.get(key) for key in ("lines", "angles", "matrix", "frame", "method")}
-                    self._newest_plan = shown | {"scan": scan.name}
+                    self._newest_plan = scan.add_part(json.loads(plan_json))
                 case events.Sent():
                     self._count_image(scan, event)
 

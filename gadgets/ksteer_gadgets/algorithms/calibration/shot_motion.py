@@ -48,13 +48,13 @@ def line_poses(
     Args:
         lines: (line, coil, x), without oversampling. A row may come more than once.
         shots: For each line, numbered from 0.
-        shape: The full matrix (y, x). None is returned if there are no calibration lines.
+        shape: The full matrix (y, x). None is returned for one coil, or with no calibration lines.
     """
     shot_count, (height, width) = int(shots.max()) + 1, np.minimum(shape, _BLOCK).tolist()
     rows = rows - shape[0] // 2 + height // 2
     inside = (rows >= 0) & (rows < height)
     mask = np.broadcast_to(np.isin(np.arange(height), rows)[:, None], (height, width))
-    if calibration_lines(mask) < SCANT_LINES or not lines.any():
+    if calibration_lines(mask) < SCANT_LINES or lines.shape[1] < 2 or not lines.any():
         return None
     data = resize_centred(lines[inside], (width,)).swapaxes(0, 1) / np.abs(lines).max()
     data = mix_coils(principal_coils(data)[0][:_COILS], data)

@@ -5,7 +5,6 @@ from dataclasses import replace
 
 import numpy as np
 
-from ksteer_gadgets.algorithms.calibration.compression import mix_coils
 from ksteer_gadgets.algorithms.calibration.field_of_view import needed_shape, on_larger_grid
 from ksteer_gadgets.algorithms.calibration.gridding import grid
 from ksteer_gadgets.algorithms.calibration.measurement import Measurement
@@ -50,7 +49,6 @@ class FocussStream:
         if self._options.variant == "temporal":
             raise KsteerError("the temporal variant of FOCUSS needs a whole series: use focuss_series")
         self._layout: tuple | None = None
-        self._newest: tuple[Coils, float] | None = None
         self._mixing, self._least_kept_share = np.ones((1, 1)), 0.0
         self._solved: SolvedFrame | None = None
 
@@ -77,16 +75,8 @@ class FocussStream:
         empty = np.zeros(coils.shape, np.complex64)
         outcome = run_steps(steps, empty, options.iterations or limit, deadline_s, FEWEST_ITERATIONS)
         self._previous: np.ndarray = outcome.image
-        self._newest = coils, scale
         image = resize_centred(coils.merged(outcome.image), frame.shape) * scale
         return replace(outcome, image=frame.unshaded(image))
-
-    def coil_images(self) -> np.ndarray | None:
-        """The newest solution as the frame's own coils see it, on the grid that it was solved on."""
-        if self._newest is None:
-            return None
-        coils, scale = self._newest
-        return mix_coils(self._mixing.conj().T, coils.forward(self._previous * np.float32(scale)))
 
     def _prepare(self, frame: Measurement) -> Measurement:
         """In the series' coils and grid. A series starts anew when its signal moves into discarded coils."""

@@ -1,8 +1,9 @@
 """The error that a radial scan has now, and would have with more spokes, known without the truth.
 
-New spokes are first predicted from the image so far. What the prediction missed is spread over k-space
-with the energy that it stands for, and added to the coil images. The change of their magnitude is that
-image's error, and a power law through the last few carries it forward.
+Spokes are like draws from the N of a full scan, so n of them leave a squared error of a · (1/n - 1/N).
+The change of the image from n spokes to m, which the earlier image had not used, is then a · (1/n - 1/m)
+and gives a. Where sparsity pays, a itself falls as n^(1 - p), and less of the error is left
+than that figure says: by 1/p in theory, and by 1/p^0.6 on real slices.
 """
 
 from bisect import insort
@@ -11,19 +12,15 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from ksteer_gadgets.algorithms.calibration.density import spacing_cells
-from ksteer_gadgets.algorithms.fourier import resize_centred, root_sum_of_squares
-from ksteer_gadgets.algorithms.operators.nufft import COARSE_TOLERANCE, Nufft
 from ksteer_gadgets.algorithms.planners.forecast import squared_change
 from ksteer_gadgets.algorithms.planners.placement import GOLDEN_FRACTION
 
-_USUAL_SLOPE = -0.8
-"""Of log error over log spokes, on real slices."""
-_SLOPE_PRIOR = 0.05
-"""Counts as much as trials with this variance of log spokes."""
-_MEMORY = 0.6
-GAIN = 1.0
-"""Streaks spread into the air, where a magnitude shows less of them than of the true error in the object."""
+_USUAL_POWER, _POWERS = 1.3, (1.0, 2.2)
+"""p, which is 1 to 1.8 on real slices."""
+_POWER_PRIOR = 0.4
+"""The usual power counts as much as trials with this spread of log spokes."""
+_MEMORY = 0.75
+"""The weight that a trial keeps with each later one."""
 
 
 def full_spoke_count(matrix: int) -> int:
@@ -32,13 +29,18 @@ def full_spoke_count(matrix: int) -> int:
 
 @dataclass(frozen=True)
 class SpokeForecast:
-    """error = level · spokes ^ slope."""
-
     level: float = np.inf
-    slope: float = _USUAL_SLOPE
+    """a at one spoke."""
+    power: float = _USUAL_POWER
+    full_count: float = np.inf
 
     def error(self, angles_rad: Sequence[float]) -> float:
-        return float(self.level * max(len(angles_rad), 1) ** self.slope)
+        count = max(len(angles_rad), 1)
+        if count >= self.full_count:
+            return 0.0
+        return float(
+            np.sqrt(self.level / self.power**0.6 * count**-self.power * (1 - count / self.full_count))
+        )
 
     def choose(self, angles_rad: Sequence[float], count: int, part: int) -> list[float]:
         """Each splits the widest gap in the golden ratio, so that any number of them is nearly even."""
@@ -53,62 +55,27 @@ class SpokeForecast:
 
 @dataclass
 class SpokeTrials:
-    """One frame's record of the errors of its reconstructions."""
+    """One frame's record of how its image changed with more spokes."""
 
-    _trials: list[tuple[int, float]] = field(default_factory=list)
-    _estimate: tuple[np.ndarray, np.ndarray] | None = None
+    _trials: list[tuple[float, float]] = field(default_factory=list)
+    """The logarithms of the number of spokes, and of a."""
+    _newest: tuple[np.ndarray, int] | None = None
 
-    def remember(self, coil_images: np.ndarray, trajectory: np.ndarray) -> None:
-        """The newest reconstruction, on a grid that may exceed the image, and the spokes that it used."""
-        self._estimate = coil_images, trajectory
+    def remember(self, image: np.ndarray, count: int) -> None:
+        """The magnitude image from `count` spokes, which include those of the last image."""
+        if self._newest and (before := self._newest[1]) < count:
+            level = squared_change(self._newest[0], image) / (1 / before - 1 / count)
+            self._trials.append((np.log(before * count) / 2, np.log(level + 1e-12)))
+        self._newest = image, count
 
-    def forecast(
-        self, samples: np.ndarray, trajectory: np.ndarray, shape: tuple[int, ...], noise_std: float
-    ) -> SpokeForecast:
-        """Spokes (coil, spoke, sample) that the newest reconstruction did not use are its trial."""
-        if self._estimate is not None:
-            coil_images, used = self._estimate
-            known = {path.tobytes() for path in used}
-            is_new = np.array([path.tobytes() not in known for path in trajectory])
-            if is_new.any():
-                self._trials.append(
-                    (len(used), _error(coil_images, samples[:, is_new], trajectory[is_new], shape, noise_std))
-                )
-        if not self._trials:
+    def forecast(self) -> SpokeForecast:
+        if not (self._trials and self._newest):
             return SpokeForecast()
-        counts, errors = np.log(np.maximum(self._trials, 1e-9)).T
+        # The first trial took spokes out of an even set, which costs more than usual.
+        counts, levels = np.transpose(self._trials[1:] or self._trials)
         weights = _MEMORY ** np.arange(len(counts))[::-1]
-        count, error = (np.average(values, weights=weights) for values in (counts, errors))
-        spread = weights @ (counts - count) ** 2
-        slope = (weights @ ((counts - count) * (errors - error)) + _SLOPE_PRIOR * _USUAL_SLOPE) / (
-            spread + _SLOPE_PRIOR
-        )
-        slope = min(float(slope), -0.1)
-        return SpokeForecast(float(np.exp(error - slope * count)), slope)
-
-
-def _error(
-    coil_images: np.ndarray,
-    samples: np.ndarray,
-    trajectory: np.ndarray,
-    shape: tuple[int, ...],
-    noise_std: float,
-) -> float:
-    grid = coil_images.shape[1:]
-    gain = np.sqrt(np.prod(grid) / np.prod(shape))
-    missed = samples - gain * Nufft(trajectory, grid, COARSE_TOLERANCE).forward(coil_images)
-    step_cells = spacing_cells(trajectory, shape)
-    radii_cells = np.linalg.norm(trajectory * np.array(shape[::-1]), axis=-1)
-    # The k-space cells that each sample stands for: among these spokes, and in a fully sampled scan.
-    areas, full_areas = (
-        np.pi * radii_cells * step_cells / count for count in (len(trajectory), full_spoke_count(max(shape)))
-    )
-    energy = float((areas * np.square(np.abs(missed), dtype=float)).sum())
-    # A full scan averages part of its noise away, so that part is no error.
-    energy -= len(samples) * noise_std**2 * float((areas * (1 - full_areas.clip(0, 1))).sum())
-    change = Nufft(trajectory, shape, COARSE_TOLERANCE).adjoint(
-        (missed * np.sqrt(areas)).astype(np.complex64)
-    )
-    change *= np.sqrt(max(energy, 0) / (np.square(np.abs(change), dtype=float).sum() or 1))
-    images = resize_centred(coil_images, shape)
-    return GAIN * squared_change(root_sum_of_squares(images), root_sum_of_squares(images + change)) ** 0.5
+        count, level = (np.average(values, weights=weights) for values in (counts, levels))
+        fall = _POWER_PRIOR * (_USUAL_POWER - 1) - weights @ ((counts - count) * (levels - level))
+        power = float(np.clip(1 + fall / (weights @ (counts - count) ** 2 + _POWER_PRIOR), *_POWERS))
+        full_count = full_spoke_count(max(self._newest[0].shape))
+        return SpokeForecast(float(np.exp(level + (power - 1) * count)), power, full_count)
