@@ -137,9 +137,11 @@ def _recording_of(frame: Frame) -> Recording:
         for axis in mirrored:
             images = np.roll(np.flip(images, axis), 1 - images.shape[axis] % 2, axis)
         recording = Recording(to_kspace(images))
+    elif len(frame.shape) > 2:
+        raise KsteerError("a recording must hold lines or spokes in a plane, not a 3D trajectory")
     else:
         signs = np.array([-1 if axis in mirrored else 1 for axis in (-1, -2)], np.float32)
-        recording = Recording(frame.samples, frame.trajectory * signs, frame.shape)
+        recording = Recording(frame.samples, frame.trajectory * signs, (frame.shape[0], frame.shape[1]))
     geometry: dict[str, Any] = {name: tuple(getattr(info.head, name)) for name in _GEOMETRY}
     thickness_mm = info.fov_mm[0] / info.plane_count
     offset_mm = (info.series.plane - info.plane_count // 2) * thickness_mm * (-1 if "z" in info.flip else 1)

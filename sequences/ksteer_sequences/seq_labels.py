@@ -34,7 +34,12 @@ def apply_sequence(messages: Iterable[Any], seq_path: Path) -> Iterator[Any]:
     time stamps stay as the scanner wrote them.
     """
     sequence = read_sequence(seq_path)
-    layout = layout_of(sequence)
+    yield from label_messages(messages, sequence, layout_of(sequence), seq_path)
+
+
+def label_messages(
+    messages: Iterable[Any], sequence: pp.Sequence, layout: Layout, seq_path: Path
+) -> Iterator[Any]:
     samplings: dict[int, list[Sampling]] = defaultdict(list)
     for sampling in layout.readouts:
         samplings[sampling.event].append(sampling)

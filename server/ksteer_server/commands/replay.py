@@ -38,6 +38,13 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "--seq", type=Path, metavar="FILE", help="a Pulseq file that gives counters and trajectory"
     )
     parser.add_argument(
+        "--join",
+        nargs=2,
+        type=Path,
+        metavar=("RAW", "SEQ"),
+        help="a second scan, from `ksteer plan --top-up`",
+    )
+    parser.add_argument(
         "--group",
         metavar="NAME",
         help="the HDF5 group, or the twix measurement from 1, in a file with several",
@@ -57,11 +64,14 @@ def run(args: argparse.Namespace) -> int:
         server=parse_address(args.server) if args.server else None,
         realtime=args.realtime,
         seq=args.seq and args.seq.absolute(),
+        join=args.join and (args.join[0], args.join[1]),
         group=args.group,
         overwrite=args.force,
         config=load_config(),
     )
     is_batch = len(args.inputs) > 1 or args.inputs[0].is_dir() or args.dask
+    if is_batch and args.join:
+        raise KsteerError("--join goes with one input")
     return _run_batch(args, options) if is_batch else _run_single(args, options)
 
 

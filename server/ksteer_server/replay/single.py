@@ -35,6 +35,8 @@ class ReplayOptions:
     """Host and port of a running server; None runs the chain in this process."""
     realtime: bool = False
     seq: Path | None = None
+    join: tuple[Path, Path] | None = None
+    """The raw data and the `.seq` of a scan that tops this one up."""
     group: str | None = None
     overwrite: bool = False
     config: ServerConfig = field(default_factory=ServerConfig)
@@ -56,8 +58,9 @@ def replay(
     file = MessageFile(source, options.group, options.config)
     paths = list(dict.fromkeys(map(Path, outputs)))
     exporters = [exporter_for(path) for path in paths]
-    if any(path.resolve() in (file.path.resolve(), *file.path.resolve().parents) for path in paths):
-        raise KsteerError(f"the output would replace the raw data in {source}")
+    for raw in (file.path, *(options.join or ())[:1]):
+        if any(path.resolve() in (raw.resolve(), *raw.resolve().parents) for path in paths):
+            raise KsteerError(f"the output would replace the raw data in {raw}")
     with contextlib.ExitStack() as stack:
         partials = [stack.enter_context(atomic_output(path, options.overwrite)) for path in paths]
         # Images go to disk as they come, so memory does not grow with the series.
@@ -81,7 +84,8 @@ def _reconstruct(
     report: Callable[[str], None],
     progress: Callable[[float, int], None],
 ) -> int:
-    header_xml, messages = open_scan(file, options.seq)
+    top_up = options.join and (MessageFile(options.join[0], limits=options.config), options.join[1])
+    header_xml, messages = open_scan(file, options.seq, top_up)
     scan = Scan(
         parse_header(header_xml.xml, options.config),
         report,

@@ -14,8 +14,10 @@ from ksteer_gadgets.mrd.messages import HeaderXml, Readout
 _LONGEST_GAP_S = 10.0
 
 
-def open_scan(file: MessageFile, seq: Path | None = None) -> tuple[HeaderXml, Iterator[Any]]:
-    """The header, and the messages after it."""
+def open_scan(
+    file: MessageFile, seq: Path | None = None, top_up: tuple[MessageFile, Path] | None = None
+) -> tuple[HeaderXml, Iterator[Any]]:
+    """The header, and the messages after it. A top-up is a second scan with its `.seq`."""
     messages = iter(file)
     header = next(messages, None)
     if not isinstance(header, HeaderXml):
@@ -23,10 +25,14 @@ def open_scan(file: MessageFile, seq: Path | None = None) -> tuple[HeaderXml, It
             f"{file.path} {'was cut before the end of its' if file.is_cut else 'has no'} MRD header"
         )
     if seq is None:
+        if top_up:
+            raise KsteerError("--join needs the first scan's sequence as --seq")
         return header, messages
+    from ksteer_sequences.seq_join import join_scans
     from ksteer_sequences.seq_labels import apply_sequence
 
-    labelled = apply_sequence(chain([header], messages), seq)
+    whole = chain([header], messages)
+    labelled = join_scans(whole, seq, *top_up) if top_up else apply_sequence(whole, seq)
     return next(labelled), labelled
 
 
