@@ -32,6 +32,8 @@ class RecordedSource:
     def __init__(self, recording: Recording, protocol: Protocol, loop: Loop) -> None:
         if recording.trajectory is not None and not loop.plans_angles:
             raise KsteerError("a radial recording cannot serve lines; use a radial sequence and chain")
+        if loop.sequence == "epi":
+            raise KsteerError("a recording is played one line per TR, and cannot stand for EPI")
         if protocol.slices > 1:
             raise KsteerError("a recording is played one slice at a time")
         self._recording, self._protocol, self._loop = recording, protocol, loop
