@@ -20,7 +20,7 @@ if TYPE_CHECKING:
     from ksteer_gadgets.planning.plan import Plan
     from ksteer_gadgets.planning.reference import Reference
 
-HELP = "Plan lines or angles from a reference or a scout, and write them as a Pulseq sequence."
+HELP = "Plan lines or angles from a reference, a scout or a first scan, and write them as a Pulseq sequence."
 
 _GRADIENT_LIMITS = ("max_gradient_mt_per_m", "max_slew_t_per_m_s")
 _SETTING_NAMES = {"lines": ("line_count", "line_method"), "angles": ("spoke_count", "angle_method")}
@@ -35,6 +35,13 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         help="a fully sampled Cartesian scan (MRD or twix), or a NIfTI, DICOM or .npy image",
     )
     source.add_argument("--scout", type=Path, metavar="RAW", help="the raw data of a scout")
+    source.add_argument(
+        "--top-up",
+        nargs=2,
+        type=Path,
+        metavar=("RAW", "SEQ"),
+        help="a first scan and its .seq: plan its spoiled shots again, and what --set target_error=E needs",
+    )
     source.add_argument("--from-plan", type=Path, metavar="PLAN.json", help="an existing plan, for --seq")
     source.add_argument(
         "--write-scout", type=Path, metavar="SCOUT.seq", help="write the scout sequence and stop"
@@ -78,6 +85,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(args: argparse.Namespace) -> int:
     outputs = [path for path in (args.output, args.seq, args.write_scout) if path]
     inputs = [path for path in (args.reference, args.scout, args.scout_seq, args.from_plan) if path]
+    inputs += args.top_up or []
     for path in outputs:
         refuse_existing(path, args.force)
         if [other.resolve() for other in outputs + inputs].count(path.resolve()) > 1:
@@ -87,12 +95,17 @@ def run(args: argparse.Namespace) -> int:
     given = configured_hardware(args.config) | given_settings(args, Protocol)
     if args.write_scout:
         return _write_scout(args, Protocol(**given))
-    plan, protocol = _plan(args, given)
+    plan, protocol = _top_up(args) if args.top_up else _plan(args, given)
+    if plan is None:
+        _say("the scan needs no top-up, so nothing is written")
+        return 0
     with ExitStack() as stack:
         if args.seq:
             from ksteer_sequences.pulseq import build_sequence
 
             sequence = build_sequence(plan, protocol, args.sequence)
+            if args.top_up:
+                _check_joinable(args.top_up[1], sequence)
             _write(sequence, stack.enter_context(atomic_output(args.seq, args.force)), args)
         if args.output:
             stack.enter_context(atomic_output(args.output, args.force)).write_text(plan.to_json() + "\n")
@@ -127,12 +140,32 @@ def _write_scout(args: argparse.Namespace, protocol: Protocol) -> int:
     return 0
 
 
+def _settings(args: argparse.Namespace) -> dict[str, object]:
+    chosen = zip(_SETTING_NAMES[args.kind], (args.count, args.method), strict=True)
+    return dict(args.set) | {name: value for name, value in chosen if value is not None}
+
+
+def _top_up(args: argparse.Namespace) -> tuple["Plan | None", Protocol]:
+    """With the first scan's whole protocol, so that the two have one contrast."""
+    from ksteer_sequences.top_up import plan_top_up
+
+    plan, sequence, recorded = plan_top_up(args.kind, *args.top_up, _settings(args), _say)
+    args.sequence = args.sequence or sequence
+    return plan, Protocol(**_after(args, recorded))
+
+
+def _check_joinable(first_seq: Path, second: Any) -> None:
+    from ksteer_sequences.seq_files import read_sequence
+    from ksteer_sequences.seq_join import check_joinable
+
+    check_joinable(read_sequence(first_seq), second)
+
+
 def _plan(args: argparse.Namespace, given: dict[str, Any]) -> tuple["Plan", Protocol]:
     from ksteer_gadgets.planning import offline
     from ksteer_gadgets.planning.plan import Plan
 
-    chosen = zip(_SETTING_NAMES[args.kind], (args.count, args.method), strict=True)
-    settings = dict(args.set) | {name: value for name, value in chosen if value is not None}
+    settings = _settings(args)
     if args.from_plan:
         if settings:
             raise KsteerError("--from-plan takes the plan as it is, without --count, --method or --set")
