@@ -39,6 +39,7 @@ SIZE, PIXEL_MM = 96, 2
 GEOMETRY = ("--rows", SIZE, "--columns", SIZE, "--fov-x-mm", SIZE * PIXEL_MM)
 B0_PEAK_HZ = 30
 STRIPE_CYCLES = 30
+TWITCHED_SHOTS, TWITCH_PX = (4, 7), (2.0, 1.0)
 MARGIN_PX = 4
 """Between brain and background, for what B0 displaces."""
 LEVELS = (0.35, 0.6, 0.8)
@@ -166,6 +167,26 @@ def scout_then_scan(folder: Path, pictures: dict[str, np.ndarray]) -> None:
     print_table("Scout, plan, scan, replay", ("Scan", "Error", "The stripes' lines are planned"), rows)
 
 
+def twitch_then_top_up(folder: Path, pictures: dict[str, np.ndarray]) -> None:
+    subject, second = brain(), folder / "top-up.seq"
+    first = full_sequence(folder / "first.seq", "gre", "--navigators", "yes")
+    readouts = simulate(first, subject)
+    pictures["with navigators"] = still = replayed(stored(first, readouts), first)
+    for samples, sampling in zip(readouts, layout_of(read_sequence(first)).readouts, strict=True):
+        if sampling.fields["segment"] in TWITCHED_SHOTS:
+            samples *= np.exp(-2j * np.pi * sampling.trajectory @ TWITCH_PX)
+    raw = stored(first, readouts)
+    pictures["two shots displaced"] = spoiled = replayed(raw, first)
+    ksteer("plan", "lines", "--top-up", raw, first, "--seq", second)
+    repeats = simulate(second, subject)
+    pictures["topped up"] = joined = replayed(raw, first, "--join", stored(second, repeats), second)
+    rows = [
+        ["First scan", len(readouts), f"{relative_error(spoiled, still):.2%}"],
+        ["Topped up", len(readouts) + len(repeats), f"{relative_error(joined, still):.2%}"],
+    ]
+    print_table("Two of twelve shots displaced", ("Scan", "Readouts", "Error from a still scan"), rows)
+
+
 def draw(pictures: dict[str, np.ndarray], path: Path) -> None:
     figure = Figure(figsize=(10, 4.5), layout="constrained")
     panels = figure.subplots(2, 5).ravel()
@@ -184,7 +205,7 @@ def main() -> None:
         return
     pictures: dict[str, np.ndarray] = {}
     with tempfile.TemporaryDirectory() as folder:
-        for experiment in (fully_sampled, scout_then_scan):
+        for experiment in (fully_sampled, scout_then_scan, twitch_then_top_up):
             experiment(Path(folder), pictures)
     draw(pictures, OUTPUT_DIR / "bloch.png")
 

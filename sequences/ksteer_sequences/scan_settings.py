@@ -77,7 +77,7 @@ class Loop:
     )
     deadline_ms: float | None = setting(
         None,
-        "Wait for a plan before using a fixed pattern; auto: 1 s, but 10 s for the first and with "
+        "Wait for a plan before using a fixed pattern; auto: 1 s, but 10 s for the first and 30 s with "
         "target_error or repeat_spoiled.",
         minimum=0,
     )

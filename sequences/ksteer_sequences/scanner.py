@@ -21,7 +21,7 @@ from ksteer_sequences.subject import Subject
 
 __all__ = ["FALLBACK_FLAG", "ScanRecord", "VirtualScanner"]
 
-_LONG_DEADLINE_S, _DEADLINE_S = 10.0, 1.0
+_FIRST_DEADLINE_S, _DEADLINE_S, _STEERED_DEADLINE_S = 10.0, 1.0, 30.0
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -73,7 +73,7 @@ class VirtualScanner:
         scan, record = self._player.header.measurement_id, self._player.record
         with ServerLink(destination, self.header_xml, scan, on_received) as self._link:
             on_sent(self.header_xml)
-            self._link.inbox(_LONG_DEADLINE_S)
+            self._link.inbox(_FIRST_DEADLINE_S)
             for readout in self._player.noise_scan():
                 self._send(readout)
             for frame in range(self._loop.frames):
@@ -120,10 +120,12 @@ class VirtualScanner:
     def _deadline_s(self) -> float:
         if self._loop.deadline_ms is not None:
             return self._loop.deadline_ms * 1e-3
-        # A server that has only just started may still be loading its libraries, and a part that
-        # depends on the image so far waits for a reconstruction.
+        # A part waits for a reconstruction, whose kernels a new installation has yet to compile.
+        if self._asked.needs_no_scout:
+            return _STEERED_DEADLINE_S
+        # A server that has only just started may still be loading its libraries.
         is_first = all(plan.method == "full" for plan in self._player.record.plans)
-        return _LONG_DEADLINE_S if is_first or self._asked.needs_no_scout else _DEADLINE_S
+        return _FIRST_DEADLINE_S if is_first else _DEADLINE_S
 
     def _acquire(self, plan: Plan) -> None:
         asked_s = time.monotonic()

@@ -149,7 +149,8 @@ def _top_up(args: argparse.Namespace) -> tuple["Plan | None", Protocol]:
     """With the first scan's whole protocol, so that the two have one contrast."""
     from ksteer_sequences.top_up import plan_top_up
 
-    plan, sequence, recorded = plan_top_up(args.kind, *args.top_up, _settings(args), _say)
+    raw, seq = args.top_up
+    plan, sequence, recorded = plan_top_up(args.kind, raw, seq, _settings(args), _say)
     args.sequence = args.sequence or sequence
     return plan, Protocol(**_after(args, recorded))
 
