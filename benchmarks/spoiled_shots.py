@@ -1,4 +1,4 @@
-"""Repeating spoiled shots on real slices: 2 to 4 of 16 shots are displaced by 1.5 to 3 pixels and up to 2°."""
+"""Repeats on real slices, of which 2 to 4 of 16 shots are displaced by 1.5 to 3 pixels and up to 2°."""
 
 import sys
 
@@ -21,7 +21,7 @@ def can_see_motion(kspace: np.ndarray, spokes: bool, navigators: bool) -> bool:
 
 
 def disturbed(kspace: np.ndarray, spokes: bool, navigators: bool, seed: int) -> list[float]:
-    """Errors over a still scan's with repeats, with nothing done and with dropping; and the readouts again."""
+    """Errors over a still scan's when repeating, doing nothing and dropping; then the readouts again."""
     rng, recording = np.random.default_rng(seed), Recording(kspace)
     protocol = Protocol(
         shot_readouts=round(kspace.shape[1] / (2, 3)[seed % 2] / SHOTS), navigators=navigators
@@ -70,12 +70,6 @@ def main(kinds: list[str]) -> None:
             seeds = range(max(len(usable), 6))
             chosen = [usable[seed % len(usable)] for seed in seeds]
             results = np.array([disturbed(chosen[seed][2], spokes, navigators, seed) for seed in seeds])
-            print(
-                kind,
-                navigators,
-                [(each[1], r.round(2).tolist()) for each, r in zip(chosen, results, strict=True)],
-                file=sys.stderr,
-            )
             for half in ("tuning", "held out"):
                 own = results[[each[0] == half for each in chosen]]
                 cells = [f"{np.median(column):.2f} ({column.max():.2f})" for column in own.T]
@@ -87,9 +81,7 @@ def main(kinds: list[str]) -> None:
     for seed in range(STILL_SCANS):
         kspace, spokes = slices[seed % len(slices)][2], kinds[seed // len(slices) % len(kinds)] == "spokes"
         navigators = seed % 3 == 0 or not can_see_motion(kspace, spokes, False)
-        alarms += (alarm := repeats_when_still(kspace, spokes, navigators, seed))
-        if alarm:
-            print("ALARM", slices[seed % len(slices)][1], spokes, navigators, seed, file=sys.stderr)
+        alarms += repeats_when_still(kspace, spokes, navigators, seed)
     print(f"\nOf {STILL_SCANS} still scans, {alarms} repeated a shot.")
 
 

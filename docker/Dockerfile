@@ -29,6 +29,7 @@ ENV PATH=/opt/ksteer/bin:$PATH \
     NUMBA_CACHE_DIR=/var/cache/ksteer/numba \
     MPLCONFIGDIR=/var/cache/ksteer/matplotlib \
     KSTEER_HOST=0.0.0.0 \
+    KSTEER_HTTP_HOST=0.0.0.0 \
     KSTEER_HTTP_PORT=9080
 USER 10001
 WORKDIR /data

@@ -5,7 +5,7 @@ services:
   ksteer:
     image: ksteer
     build: {context: .., dockerfile: docker/Dockerfile}
-    command: [serve, --http-host, 0.0.0.0, --save-raw, /data/raw]
+    command: [serve, --save-raw, /data/raw]
     ports: ["127.0.0.1:9002:9002", "127.0.0.1:9080:9080"]
     volumes: ["data:/data", "cache:/var/cache/ksteer"]
     init: true

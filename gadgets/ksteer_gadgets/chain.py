@@ -1,5 +1,6 @@
 """Runs one scan through a chain. The live server, replay and Gadgetron all use this."""
 
+import contextlib
 import difflib
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from itertools import takewhile
@@ -10,6 +11,7 @@ from ksteer_gadgets.errors import KsteerError
 from ksteer_gadgets.frames import CartesianFrame, NonCartesianFrame
 from ksteer_gadgets.gadget import Gadget, Scan, Upstream
 from ksteer_gadgets.mrd.header import Header
+from ksteer_gadgets.mrd.messages import Readout
 from ksteer_gadgets.settings import declared_settings
 
 
@@ -76,12 +78,27 @@ class Chain:
 
     def run(self, messages: Iterable[Any]) -> Iterator[Any]:
         """Run both stages in the calling thread."""
-        for message in messages:
-            for ready in self.urgent.process(message):
-                yield from self.reconstruct(ready)
+        message = None
+        try:
+            for message in messages:
+                for ready in self.urgent.process(message):
+                    yield from self.reconstruct(ready)
+        except KsteerError:
+            with contextlib.suppress(KsteerError):
+                for ready in self.finish_after_error(message):
+                    yield from self.reconstruct(ready)
+            with contextlib.suppress(KsteerError):
+                yield from self.finish_reconstruction()
+            raise
         for ready in self.urgent.finish():
             yield from self.reconstruct(ready)
         yield from self.finish_reconstruction()
+
+    def finish_after_error(self, newest: Any) -> Iterator[Any]:
+        """The urgent stage's complete frames. `newest` is the last message that it was given."""
+        self.scan.is_cut = True
+        self.scan.failed_repetition = newest.head.idx.repetition if isinstance(newest, Readout) else 0
+        return self.urgent.finish()
 
 
 def check_settings(spec: ChainSpec, settings: Mapping[str, object]) -> None:

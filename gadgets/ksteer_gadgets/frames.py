@@ -45,6 +45,8 @@ class FrameInfo:
     """How many acquisitions of a typical sample were averaged."""
     average_count: int = 1
     """The image is the mean magnitude of this many frames."""
+    reference_kspace: np.ndarray | None = None
+    """The planner's, as it stood when the frame ended."""
     review: Review | None = None
     """Set on a copy of an unfinished frame, which gives no image but returns this to the planner."""
     flip: str = "none"

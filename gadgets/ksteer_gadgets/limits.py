@@ -13,6 +13,7 @@ class Limits:
     max_message_mb: int = setting(256, "Largest readout, image or array on the wire.", minimum=1)
     max_text_mb: int = setting(8, "Largest header, configuration or text.", minimum=1)
     max_xml_depth: int = setting(32, "Deepest nesting of XML. Entities are always refused.", minimum=8)
+    max_xml_elements: int = setting(50_000, "Most elements in one XML document.", minimum=100)
     max_coils: int = setting(256, "Most receive channels.", minimum=1)
     max_matrix: int = setting(8192, "Longest side of an encoded or reconstructed matrix.", minimum=16)
     max_frame_mb: int = setting(

@@ -75,10 +75,12 @@ def parse_xml(text: str, subject: str, limits: Limits = DEFAULT_LIMITS) -> "Elem
     from defusedxml import DefusedXmlException
     from defusedxml.ElementTree import ParseError, iterparse
 
-    depth = 0
+    depth = count = 0
     try:
         for event, element in iterparse(io.StringIO(without_declaration(text)), ("start", "end")):
             depth += 1 if event == "start" else -1
+            count += event == "start"
+            limits.check("max_xml_elements", count, f"the number of elements in {subject}")
             limits.check("max_xml_depth", depth, f"the nesting of {subject}")
             element.tag = element.tag.rpartition("}")[2]
     except DefusedXmlException:

@@ -73,7 +73,7 @@ class VirtualScanner:
         scan, record = self._player.header.measurement_id, self._player.record
         with ServerLink(destination, self.header_xml, scan, on_received) as self._link:
             on_sent(self.header_xml)
-            self._link.inbox(_FIRST_DEADLINE_S)
+            self._link.inbox(max(_FIRST_DEADLINE_S, self._deadline_s()))
             for readout in self._player.noise_scan():
                 self._send(readout)
             for frame in range(self._loop.frames):

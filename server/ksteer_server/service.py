@@ -49,6 +49,7 @@ class Server:
             self.feedback_port = broker.port
             self._pool = WorkerPool(self.config, broker.worker_address, broker.port)
             stack.callback(self._pool.close)
+            self.monitor.fault = lambda: self._pool.failure
             if self.config.http_port >= 0:
                 from ksteer_server.monitor.http import serve_http
 
@@ -69,7 +70,7 @@ class Server:
 
     def wait_until_warm(self, timeout_s: float | None = None) -> bool:
         """Scans are served from the start, but are fastest once this returns true."""
-        return self._pool.warmed.wait(timeout_s)
+        return self._pool.warmed.wait(timeout_s) and not self._pool.failure
 
     def drain(self, timeout_s: float) -> None:
         """Accept no more scans, and wait for the running ones."""

@@ -1,20 +1,43 @@
 """Crashes, full disks, signals and clients that misbehave."""
 
+import contextlib
+import http.client
 import os
 import signal
 import socket
+import subprocess
+import sys
 import threading
+import time
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
+import ismrmrd
 import numpy as np
 import pytest
 
 from ksteer_gadgets.algorithms.metrics import relative_error
+from ksteer_gadgets.chain import run_chain
+from ksteer_gadgets.errors import KsteerError
 from ksteer_gadgets.live.backlog import Backlog
+from ksteer_gadgets.live.request import parameters_text
+from ksteer_gadgets.mrd import flags
+from ksteer_gadgets.mrd.messages import Text, Waveform
 from ksteer_gadgets.mrd.wire import encode
 from ksteer_server.service import Server, ServerConfig
-from tests.scans import connect, header, kspace_of, lines, phantom, replay_file, replies, send, space, stream
+from tests.scans import (
+    connect,
+    header,
+    kspace_of,
+    lines,
+    phantom,
+    replay_file,
+    replies,
+    send,
+    space,
+    stream,
+    xml_of,
+)
 from tests.server.processes import serve, wait_for
 
 WHOLE = stream(header(), lines() + lines(repetition=1), "direct")
@@ -181,3 +204,89 @@ def test_concurrent_scans_get_their_own_images_and_cut_ones_replay(tmp_path):
             assert len(whole) == (cuts[number] - len(stream(header(), [])) + 2) // len(encode(*lines()))
         else:
             assert gains == pytest.approx([number] * 3, rel=1e-4)
+
+
+@pytest.mark.parametrize("flagged", [True, False])
+@pytest.mark.parametrize(
+    ("chain", "settings"), [("pocs", {}), ("stcr", {}), ("focuss", {"variant": "temporal"}), ("grappa", {})]
+)
+def test_a_bad_readout_costs_no_complete_frame(shared_server, chain, settings, flagged):
+    rows = [row for row in range(64) if row % 2 == 0 or 20 <= row < 44]
+    good = [readout for frame in range(4) for readout in lines(rows=rows, flagged=flagged, repetition=frame)]
+    bad = lines(kspace_of() * np.nan, rows, repetition=4)
+    settings = settings | ({} if chain == "grappa" else {"iterations": 3})
+    outcome = send(
+        shared_server.port, stream(header(), [Text(parameters_text(settings)), *good, *bad], chain)
+    )
+    assert "ERROR" in outcome.text and "WARNING" not in outcome.text
+    assert [image.head.repetition for image in outcome.images] == [0, 1, 2, 3]
+    replayed = []
+    with pytest.raises(KsteerError):
+        replayed.extend(run_chain(chain, header(), good + bad, settings))
+    assert len(replayed) == 4
+
+
+def test_the_journal_outlasts_the_idle_timeout_while_the_client_sends(tmp_path):
+    payload = stream(header(), lines() + lines(repetition=1), "no-such-chain")
+    with (
+        Server(ServerConfig(port=0, workers=0, save_raw=str(tmp_path), idle_timeout_s=2)) as server,
+        started(server.port, payload) as client,
+    ):
+        assert "ERROR" in replies(client).text
+        for piece in np.array_split(np.frombuffer(payload[HALF:], np.uint8), 15):
+            time.sleep(0.2)
+            client.sendall(piece)
+        assert journal_of(tmp_path, len(payload)).read_bytes() == payload
+
+
+def test_parameters_may_follow_a_waveform_and_late_ones_are_not_dropped_silently(shared_server):
+    ecg, asked = (
+        Waveform(ismrmrd.WaveformHeader(), np.ones((1, 4), np.uint32)),
+        Text(parameters_text({"pixels": "int16"})),
+    )
+    assert send(shared_server.port, stream(header(), [ecg, ecg, asked, *lines()])).pixels.dtype == np.int16
+    late = send(shared_server.port, stream(header(), [*lines()[:3], asked, *lines()[3:]]))
+    assert "parameters arrived after the data had begun" in late.text
+
+
+def test_each_frame_of_a_burst_gets_its_own_scout(shared_server):
+    messages = []
+    for frame in range(6):
+        kspace = kspace_of(np.roll(phantom(), 9 * frame, 0))
+        scout = lines(kspace, range(22, 42), flagged=False, repetition=frame, flags=flags.RT_FEEDBACK)
+        scout[-1].head.flags |= flags.LAST_IN_SLICE
+        messages += scout + lines(kspace, [*range(1, 64, 3), 32], repetition=frame)
+    burst = send(shared_server.port, stream(header(), messages, "planned-wiener")).images
+    for live, replayed in zip(burst, run_chain("planned-wiener", header(), messages), strict=True):
+        assert relative_error(live.data, replayed.data) < 1e-4
+
+
+def test_a_header_of_empty_elements_is_refused(shared_server):
+    xml = xml_of(header()).xml.replace(b"<encoding>", b"<a/>" * 1_900_000 + b"<encoding>")
+    assert "max_xml_elements" in send(shared_server.port, stream(xml, [])).text
+
+
+def test_a_server_that_cannot_start_a_worker_says_so_and_is_unhealthy(caplog):
+    with Server(ServerConfig(port=0, http_port=0, workers=1, max_memory_mb=20)) as server:
+        assert not server.wait_until_warm(200)
+        with contextlib.closing(http.client.HTTPConnection("127.0.0.1", server.http_port)) as health:
+            health.request("GET", "/health")
+            response = health.getresponse()
+            assert response.status == 503 and b"max_memory_mb = 20" in response.read()
+    assert "could not be started" in caplog.text and "warmed up" not in caplog.text
+
+
+@pytest.mark.parametrize("folder", ["cache", "file/cache"])
+def test_kernels_compile_where_neither_the_install_nor_the_home_is_writable(tmp_path, folder):
+    """Files stand in the way of the folders, which holds for root too."""
+    for name in ("__pycache__", "file"):
+        (tmp_path / name).touch()
+    (tmp_path / "kernel.py").write_text(
+        "from ksteer_gadgets.algorithms.compute.fused import compiled\n"
+        "@compiled\ndef twice(x): return 2 * x\nprint(twice(21))"
+    )
+    places = {"HOME": "file", "XDG_CACHE_HOME": "file", "KSTEER_CACHE_DIR": folder}
+    environment = os.environ | {name: str(tmp_path / place) for name, place in places.items()}
+    environment.pop("NUMBA_CACHE_DIR", None)
+    assert subprocess.check_output([sys.executable, "kernel.py"], cwd=tmp_path, env=environment) == b"42\n"
+    assert any(tmp_path.rglob("*.nbi")) == (folder == "cache")

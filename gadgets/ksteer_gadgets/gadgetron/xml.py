@@ -72,9 +72,10 @@ def _stock_gadgets(chain: str) -> tuple[tuple[str, ...], tuple[str, ...]]:
     """Gadgetron's gadgets before and after ksteer's.
 
     RemoveROOversamplingGadget leaves trajectories unchanged, which spoils spokes and scouts.
+    NoiseAdjustGadget is never used: it fails without Gadgetron's storage server, and ksteer whitens anyway.
     """
-    before = "RemoveROOversamplingGadget" if chain in _CARTESIAN_ONLY else "NoiseAdjustGadget"
-    return (before,), (*(_GADGETRON_FFT if chain == "plan-lines" else ()), "ImageFinishGadget")
+    before = ("RemoveROOversamplingGadget",) if chain in _CARTESIAN_ONLY else ()
+    return before, (*(_GADGETRON_FFT if chain == "plan-lines" else ()), "ImageFinishGadget")
 
 
 def all_chain_files(server: tuple[str, int], settings: Mapping[str, str]) -> dict[str, str]:

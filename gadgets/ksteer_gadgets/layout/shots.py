@@ -33,25 +33,24 @@ class Shots:
     entries: list[int]
     """For each readout, a number that only its repeats share."""
     is_spoiled: np.ndarray
-    agreeing: np.ndarray
-    """bool (shot, shot): the subject lay in one place."""
+    is_displaced: np.ndarray
+    """By shot, like `is_spoiled`, but without spikes."""
 
     def names(self, shots: list[int]) -> str:
         return ", ".join(str(self.segments[shot]) for shot in shots)
 
     @property
     def trailing_stay(self) -> int:
-        """How many of the last shots share a place of their own."""
-        return self._stay(-1)
+        """How many of the last shots were displaced. The very last may be too short to show it."""
+        return max(_run(self.is_displaced[::-1]), _run(np.append(self.is_displaced[:-1], True)[::-1]) - 1)
 
     @property
     def leading_stay(self) -> int:
-        return self._stay(0)
+        return _run(self.is_displaced)
 
-    def _stay(self, end: int) -> int:
-        if (self.agreeing[end] & ~self.is_spoiled).any():
-            return 0
-        return len(list(takewhile(bool, self.agreeing[end][:: 1 + 2 * end])))
+
+def _run(values: np.ndarray) -> int:
+    return len(list(takewhile(bool, values)))
 
 
 def find_shots(
@@ -98,9 +97,10 @@ def find_shots(
         if poses is not None:
             agreeing &= shot_checks.agreeing_poses(poses)
     held = [set(entries[numbers == shot].tolist()) for shot in range(len(segments))]
-    is_spoiled = ~shot_checks.consistent_set(agreeing, held)
+    is_displaced = ~shot_checks.consistent_set(agreeing, held)
+    is_spoiled = is_displaced.copy()
     is_spoiled[numbers[spiked.any(axis=1)]] = True
-    return Shots(segments, numbers, entries.tolist(), is_spoiled, agreeing)
+    return Shots(segments, numbers, entries.tolist(), is_spoiled, is_displaced)
 
 
 def _by_navigators(navigators: list[Readout], segments: list[int], like: Readout) -> np.ndarray:

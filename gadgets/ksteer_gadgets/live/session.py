@@ -1,6 +1,8 @@
 """One scan over one connection: the caller's thread reads and plans while another reconstructs."""
 
 import contextlib
+import itertools
+import math
 import secrets
 import socket
 import threading
@@ -24,13 +26,24 @@ from ksteer_gadgets.live.runtime import lower_thread_priority
 from ksteer_gadgets.mrd.connection import Connection
 from ksteer_gadgets.mrd.header import Header
 from ksteer_gadgets.mrd.header_xml import parse_header
-from ksteer_gadgets.mrd.messages import Close, ConfigName, ConfigText, HeaderXml, Image, Query, Readout, Text
+from ksteer_gadgets.mrd.messages import (
+    Close,
+    ConfigName,
+    ConfigText,
+    HeaderXml,
+    Image,
+    Query,
+    Readout,
+    Text,
+    Waveform,
+)
 from ksteer_gadgets.mrd.wire import StreamCutError, encode
 from ksteer_gadgets.planning.plan import Plan
 
 _PARAMETER_WAIT_S = 0.3
 """JSON parameters may follow the header, but a sequence may also be waiting for its first plan."""
 _LINGER_S = 2.0
+_MOST_EARLY = 2000
 
 
 def new_scan_name() -> str:
@@ -73,7 +86,6 @@ class Session:
         self._backlog = Backlog(config.queue_mb * MEGABYTE)
         self._scan: Scan | None = None
         self._has_read_close = False
-        self._has_all_frames = False
         self._is_announced = False
         self.readout_count = 0
         self.failure: BaseException | None = None
@@ -101,9 +113,8 @@ class Session:
         self._peer.close()
         # After a failure the scanner goes on sending, and the journal should get all of it.
         is_sending = not self._has_read_close and not isinstance(self.failure, StreamCutError)
-        self._connection.drain(
-            self._config.idle_timeout_s if is_sending else min(_LINGER_S, self._config.idle_timeout_s)
-        )
+        idle_s = self._config.idle_timeout_s
+        self._connection.drain(math.inf if is_sending else min(_LINGER_S, idle_s), idle_s)
         if self._journal:
             self._journal.close(keep=self._scan is not None or not self._has_read_close)
 
@@ -163,7 +174,6 @@ class Session:
         reconstruction.start()
         try:
             cut = self._read(chain, first)
-            self._has_all_frames = True
         finally:
             # Frames that were complete before a bad readout still become images.
             self._backlog.close()
@@ -195,17 +205,23 @@ class Session:
             self._is_announced = True
             self._peer.tell(f"ksteer feedback port {port}")
 
-    def _start_chain(self, header: Header) -> tuple[Chain, Any]:
-        """Build the chain once its parameters are known. Also gives the first message after them."""
-        chain = None
+    def _start_chain(self, header: Header) -> tuple[Chain, list[Any]]:
+        """Build the chain once its parameters are known. Also gives the messages that it has missed."""
+        chain, held, until_s = None, [], time.monotonic() + _PARAMETER_WAIT_S
         while True:
-            if chain is None and not self._connection.has_input(_PARAMETER_WAIT_S):
+            left_s = until_s - time.monotonic()
+            if chain is None and (left_s <= 0 or not self._connection.has_input(left_s)):
                 chain = self._build_chain(header)
             message = self._receive()
-            if not isinstance(message, Text):
-                return chain or self._build_chain(header), message
-            if self._request.read_parameters(message.text):
-                chain = self._build_chain(header)
+            if isinstance(message, Text):
+                if self._request.read_parameters(message.text):
+                    chain = self._build_chain(header)
+                continue
+            held.append(message)
+            # Physiology is recorded all the time, so it may be ahead of the parameters.
+            held_bytes = sum(each.data.nbytes for each in held if isinstance(each, Waveform))
+            if not isinstance(message, Waveform) or len(held) > _MOST_EARLY or held_bytes > 16 * MEGABYTE:
+                return chain or self._build_chain(header), held
 
     def _build_chain(self, header: Header) -> Chain:
         spec = find_chain(self._request.chain)
@@ -215,11 +231,13 @@ class Session:
         self._prepare_feedback(scan)
         return Chain(spec, scan, self._request.settings_for(spec, self._config.settings, scan.warn))
 
-    def _read(self, chain: Chain, message: Any) -> StreamCutError | None:
+    def _read(self, chain: Chain, held: list[Any]) -> StreamCutError | None:
         """Feed the urgent stage until the close message, or until the cut that is returned."""
-        cut = None
+        cut = message = None
         try:
-            while not isinstance(message, Close) and self.failure is None:
+            for message in itertools.chain(held, (self._receive() for _ in itertools.count())):
+                if isinstance(message, Close) or self.failure:
+                    break
                 if isinstance(message, Readout):
                     self.readout_count += 1
                 elif isinstance(message, HeaderXml | ConfigName | ConfigText):
@@ -228,9 +246,14 @@ class Session:
                     )
                 if not isinstance(message, Text):
                     self._forward(chain.urgent.process(message))
-                message = self._receive()
+                elif '"parameters"' in message.text:
+                    chain.scan.warn("JSON parameters arrived after the data had begun, so they are ignored")
         except StreamCutError as error:
             cut, chain.scan.is_cut = error, True
+        except KsteerError:
+            with contextlib.suppress(KsteerError):
+                self._forward(chain.finish_after_error(message))
+            raise
         if self.failure is None:
             self._forward(chain.urgent.finish())
         return cut
@@ -246,10 +269,19 @@ class Session:
                 self._send(
                     chain.reconstruct(message), getattr(getattr(message, "info", None), "completed_s", None)
                 )
-            if self._has_all_frames:
-                self._send(chain.finish_reconstruction(), time.monotonic())
         except Exception as error:
+            # A method that waits for a whole series still holds the frames before the bad one.
+            chain.scan.is_cut = True
+            with contextlib.suppress(Exception):
+                if not isinstance(error, StreamCutError):
+                    self._send(chain.finish_reconstruction(), time.monotonic())
             self._fail(error)
+            return
+        try:
+            self._send(chain.finish_reconstruction(), time.monotonic())
+        except Exception as error:
+            if chain.scan.failed_repetition is None:  # Or else the reader names the first cause.
+                self._fail(error)
 
     def _send(self, results: Iterable[Any], since_s: float | None) -> None:
         for result in results:

@@ -2,6 +2,7 @@
 
 import contextlib
 import io
+import math
 import select
 import socket
 import struct
@@ -129,13 +130,13 @@ class Connection:
         waiting.register(self.socket, select.POLLIN)
         return bool(waiting.poll(1000 * within_s))
 
-    def drain(self, longest_s: float) -> None:
+    def drain(self, longest_s: float, idle_s: float = math.inf) -> None:
         """Stop sending and take in the rest: closing on unread input would reset the connection."""
         until_s = time.monotonic() + longest_s
         scratch = bytearray(1 << 16)
         with contextlib.suppress(OSError):
             self.socket.shutdown(socket.SHUT_WR)
-            while self.has_input(max(0, until_s - time.monotonic())) and time.monotonic() < until_s:
+            while (left_s := until_s - time.monotonic()) > 0 and self.has_input(min(left_s, idle_s)):
                 if not self._stream.readinto1(scratch):
                     break
 

@@ -229,6 +229,7 @@ class AssembleFrames(Gadget):
             head=readouts[0].head,
             series=SeriesKey(key.space, key.slice, key.contrast, key.set),
             fov_mm=encoding.encoded.fov_mm,
+            reference_kspace=self.scan.reference_kspace.get(key.slice),
             completed_s=now_s,
             deadline_s=now_s + self.deadline_ms / 1000 if self.deadline_ms else None,
         )
@@ -264,7 +265,10 @@ class AssembleFrames(Gadget):
             self.scan.note(f"readouts set aside: {self._scout_count} scout or feedback")
         for key in list(self._open):
             is_whole = key in self._full or not self.scan.is_cut
-            if key not in self._full:
+            if (failed := self.scan.failed_repetition) is not None:
+                if not (is_whole := is_whole or key.repetition < failed):
+                    continue
+            elif key not in self._full:
                 self.scan.conclude("Frames", "a frame ends with the scan", "nothing ended it before")
             for frame in self._close(key):
                 if not is_whole:

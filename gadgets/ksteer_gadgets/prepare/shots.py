@@ -5,14 +5,18 @@ from typing import Any
 
 import numpy as np
 
+from ksteer_gadgets.algorithms.calibration.centre import AMPLE_LINES
 from ksteer_gadgets.gadget import Gadget
 from ksteer_gadgets.layout.shots import Shots, find_shots
+from ksteer_gadgets.layout.steps import counters_of
 from ksteer_gadgets.prepare.parts import RawFrame
 from ksteer_gadgets.settings import setting
 from ksteer_gadgets.steering import Steering
 
 _SURE_STAY = 5
 """So many shots in one new place are no twitch."""
+_UNINFERRED_LINES = (5, 1)
+"""From the centre, for one coil and for several. Motion spoils these least, and a gap there costs most."""
 
 
 class CheckShots(Gadget):
@@ -65,6 +69,8 @@ class CheckShots(Gadget):
         else:
             self._report(frame, shots, np.unique(shots.numbers[is_lost]), drops)
         is_kept = ~is_spoiled | (is_lost & (not drops))
+        if drops and frame.is_cartesian and is_lost.any():
+            is_kept |= _keep_centre(frame, is_lost, is_kept)
         if is_kept.any():
             frame.imaging = [readout for readout, kept in zip(frame.imaging, is_kept, strict=True) if kept]
 
@@ -80,10 +86,26 @@ class CheckShots(Gadget):
             self.scan.warn(f"{where}, the subject moved and stayed there{outcome}")
         if len(lost):
             frame.info.meta["SpoiledShots"] = shots.names(lost.tolist())
-            remedy = "they are left out" if drops else "spoiled_shots=drop leaves them out"
+            remedy = (
+                "they are left out, but for the most central lines"
+                if drops and frame.is_cartesian
+                else "they are left out"
+                if drops
+                else "spoiled_shots=drop leaves them out"
+            )
             self.scan.warn(
                 f"{where}, motion or a spike spoiled the shots {shots.names(lost.tolist())}; {remedy}"
             )
+
+
+def _keep_centre(frame: RawFrame, is_lost: np.ndarray, is_kept: np.ndarray) -> np.ndarray:
+    """Lost central lines still calibrate. Gives those that also stay in the image."""
+    lines = frame.axes[1]
+    distances = np.abs(lines.indexes(counters_of(frame.imaging, 1)) - lines.size // 2)
+    is_central = distances <= AMPLE_LINES // 2
+    if (is_central & is_lost).any() and not frame.calibration:
+        frame.calibration = [frame.imaging[n] for n in np.flatnonzero(is_central & (is_lost | is_kept))]
+    return is_lost & (distances <= _UNINFERRED_LINES[len(frame.imaging[0].data) > 1])
 
 
 def _has_moved(shots: Shots) -> bool:

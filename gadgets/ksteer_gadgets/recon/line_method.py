@@ -46,7 +46,7 @@ class LineMethod(CoilCombining):
             lines = np.flatnonzero(frame.mask.any(axis=1))
             is_block = lines[0] <= len(frame.mask) // 2 <= lines[-1] == lines[0] + len(lines) - 1
             self._first_frames[series] = frame.kspace if is_block else None
-        for kspace in (first, self.scan.reference_kspace.get(series.slice)):
+        for kspace in (first, frame.info.reference_kspace):
             if kspace is not None and kspace.shape[1:] == frame.mask.shape:
                 return kspace
         return None

@@ -49,6 +49,8 @@ def _reply(path: str, monitor: Monitor) -> _Reply:
     if path in ("/health", "/healthz"):
         if monitor.is_draining:
             return _json({"status": "draining"}, HTTPStatus.SERVICE_UNAVAILABLE)
+        if fault := monitor.fault():
+            return _json({"status": "unhealthy", "reason": fault}, HTTPStatus.SERVICE_UNAVAILABLE)
         return _json({"status": "ok"})
     if path == "/metrics":
         return HTTPStatus.OK, CONTENT_TYPE_LATEST, generate_latest(monitor.registry)

@@ -87,7 +87,7 @@ function showScans(scans) {
 async function refresh() {
   try {
     const state = await (await fetch("state.json")).json();
-    showStatus(state.draining ? "draining" : "serving");
+    showStatus(state.draining ? "draining" : state.fault ? "unhealthy" : "serving");
     showImage(state.image);
     showPlan(state.plan, state.image);
     showLatency(state.latencies_ms);

@@ -4,6 +4,7 @@ import json
 import threading
 import time
 from collections import deque
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -66,6 +67,8 @@ class ScanState:
 class Monitor:
     def __init__(self) -> None:
         self.is_draining = False
+        self.fault: Callable[[], str | None] = lambda: None
+        """Why scans cannot be served."""
         self.preview: events.Preview | None = None
         self._lock = threading.Lock()
         self._running: list[ScanState] = []
@@ -147,6 +150,7 @@ class Monitor:
         with self._lock:
             return {
                 "draining": self.is_draining,
+                "fault": self.fault(),
                 "scans": [scan.summary() for scan in (*self._running, *self._recent)],
                 "latencies_ms": list(self._latencies_ms),
                 "image": self._newest_image,

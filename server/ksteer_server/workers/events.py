@@ -16,6 +16,7 @@ class Setup:
 @dataclass(frozen=True)
 class Ready:
     pid: int
+    failure: str = ""
 
 
 @dataclass(frozen=True)

@@ -1,6 +1,5 @@
 """Keeps warm workers ready, and makes more when scans overlap."""
 
-import contextlib
 import os
 import socket
 import subprocess
@@ -17,6 +16,7 @@ from ksteer_server.scan_log import log
 from ksteer_server.workers import events
 
 _IDLE_LIFETIME_S = 120.0
+_RETRY_S = 30.0
 _RELEASE_WAIT_S = 0.05
 _ENVIRONMENT = {
     # Idle BLAS and OpenMP threads spin, and do not survive a fork.
@@ -35,7 +35,11 @@ class Worker:
     def __init__(self, control: socket.socket, setup: events.Setup) -> None:
         self._control = connection.Connection(control.detach())
         self._control.send(setup)
-        self.pid: int = self._control.recv().pid
+        ready: events.Ready = self._control.recv()
+        if ready.failure:
+            self.close()
+            raise KsteerError(ready.failure)
+        self.pid = ready.pid
         self.idle_since_s = time.monotonic()
 
     @property
@@ -65,6 +69,9 @@ class WorkerPool:
         self._lock, self._template_lock = threading.Condition(), threading.Lock()
         self._template: tuple[subprocess.Popen[bytes], socket.socket] | None = None
         self._is_closed = False
+        self._has_warmed_one = False
+        self.failure: str | None = None
+        """Why the newest worker could not be started."""
         self.warmed = threading.Event()
 
     def start(self) -> None:
@@ -72,10 +79,17 @@ class WorkerPool:
         threading.Thread(target=self._warm, daemon=True).start()
 
     def _warm(self) -> None:
-        with contextlib.suppress(KsteerError):
-            for _ in range(self._config.workers):
+        """An unhealthy server gets no scans, so it must find out by itself when it is well again."""
+        missing = self._config.workers
+        while missing and not self._is_closed:
+            try:
                 self.release(self._fork(warm_up=True), has_served=False)
-        log.info("warmed up")
+                missing -= 1
+            except KsteerError:
+                self.warmed.set()
+                time.sleep(_RETRY_S)
+        if not missing:
+            log.info("warmed up")
         self.warmed.set()
 
     def acquire(self) -> Worker:
@@ -115,9 +129,20 @@ class WorkerPool:
             with ours:
                 with theirs, self._template_lock:
                     socket.send_fds(self._running_template(), [b"."], [theirs.fileno()])
-                return Worker(ours, events.Setup(self._config, *self._feedback, warm_up))
-        except (EOFError, OSError):
-            raise KsteerError("a worker process could not be started; the server's log may say why") from None
+                worker = Worker(ours, events.Setup(self._config, *self._feedback, warm_up))
+        except (EOFError, OSError, KsteerError) as error:
+            cause = str(error) if isinstance(error, KsteerError) else "it ended at once"
+            if self._config.max_memory_mb:
+                cause += f"; is max_memory_mb = {self._config.max_memory_mb} too low?"
+            self.failure = f"a worker process could not be started: {cause}"
+            if not self._is_closed:
+                log.error("ERROR: %s", self.failure)
+            raise KsteerError(self.failure) from None
+        # A cold worker has not yet shown that it can reconstruct.
+        if warm_up or not self._config.workers or self._has_warmed_one:
+            self.failure = None
+        self._has_warmed_one |= warm_up
+        return worker
 
     def _running_template(self) -> socket.socket:
         if self._is_closed:

@@ -8,13 +8,15 @@ import resource
 import socket
 import threading
 from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
 from multiprocessing import connection, reduction
 from pathlib import Path
 
 import numpy as np
 
 from ksteer_gadgets.config import ServerConfig
-from ksteer_gadgets.errors import KsteerError
+from ksteer_gadgets.errors import KsteerError, describe
+from ksteer_gadgets.gadget import ignore
 from ksteer_gadgets.limits import MEGABYTE
 from ksteer_gadgets.live.runtime import lower_thread_priority, tune_process
 from ksteer_gadgets.live.session import Observer, Session
@@ -68,13 +70,16 @@ def main(control_descriptor: int) -> None:
     setup: events.Setup = control.recv()
     scans: queue.SimpleQueue[tuple[str, int]] = queue.SimpleQueue()
     threading.Thread(target=_listen, args=(control, scans), daemon=True).start()
-    _limit_memory(setup.config)
-    tune_process()
     reporter = _Reporter(control, setup.config)
-    if setup.warm_up:
-        warming = threading.Thread(target=_warm_up_politely)
-        warming.start()
-        warming.join()
+    try:
+        _limit_memory(setup.config)
+        tune_process()
+        # Also without a warm-up, since every scan needs a second thread.
+        with ThreadPoolExecutor(1) as thread:
+            thread.submit(_warm_up_politely if setup.warm_up else ignore).result()
+    except Exception as error:
+        reporter.report(events.Ready(os.getpid(), describe(error)))
+        return
     reporter.report(events.Ready(os.getpid()))
 
     @functools.cache

@@ -3,14 +3,17 @@
 A kernel loops over `lanes`. For NumPy that is one pass with a slice as the index; for numba, a `range`.
 """
 
+import contextlib
 import importlib
 import sys
 from collections.abc import Callable
-from functools import cached_property
+from functools import cached_property, partial
 from types import FunctionType
 from typing import Any
 
 import numpy as np
+
+from ksteer_gadgets.cache import cache_dir
 
 # About what loading numba and FFTW takes, so that no process takes more than twice as long as it needs.
 _PATIENCE_S = 1.0
@@ -36,6 +39,18 @@ def start_compiling(waited_s: float = _PATIENCE_S) -> None:
         importlib.import_module("numba")
 
 
+def compiled(function: Callable[..., Any], fastmath: bool = True) -> Callable[..., Any]:
+    """Releases the GIL. It is cached where numba chooses, or else in ksteer's folder, or not at all."""
+    import numba
+
+    jit = partial(numba.njit, nogil=True, fastmath=fastmath, error_model="numpy")
+    for _ in range(2):
+        with contextlib.suppress(RuntimeError):  # There is no writable folder.
+            return jit(cache=True)(function)
+        numba.config.CACHE_DIR = str(cache_dir() / "numba")  # type: ignore[attr-defined]
+    return jit()(function)
+
+
 class Fused:
     """Decorates a kernel, which may call others. Compiled, it releases the GIL."""
 
@@ -51,9 +66,7 @@ class Fused:
 
     @cached_property
     def _compiled(self) -> Callable[..., Any]:
-        import numba
-
         code, names = self._function.__code__, self._function.__globals__
         called = {name: names[name]._compiled for name in code.co_names if isinstance(names.get(name), Fused)}
         function = FunctionType(code, names | called | {"lanes": range, "summed": np.float32})
-        return numba.njit(cache=True, nogil=True, fastmath=True, error_model="numpy")(function)
+        return compiled(function)

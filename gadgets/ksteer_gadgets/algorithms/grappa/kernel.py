@@ -3,8 +3,6 @@
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import cho_factor, cho_solve
-from scipy.linalg.blas import cherk
 
 from ksteer_gadgets.algorithms.grappa.lattice import Lattice, Sampling
 from ksteer_gadgets.errors import KsteerError
@@ -75,6 +73,8 @@ def _solve(
     samples: np.ndarray, sources: np.ndarray, targets: np.ndarray, regularisation: float, evening: float
 ) -> np.ndarray:
     """(source, coil, target, coil), from samples (y, x, coil)."""
+    from scipy.linalg import blas, cho_factor, cho_solve  # Listing the chains must stay quick.
+
     points = np.concatenate([sources, targets])
     points = points - points.min(axis=0)
     (height, width), coils = samples.shape[:2] - points.max(axis=0), samples.shape[2]
@@ -90,7 +90,7 @@ def _solve(
     count = len(sources) * coils
     strengths = np.linalg.norm(system[:, :count], axis=1)
     system /= np.maximum(strengths, max(np.median(strengths), 1e-6))[:, None] ** evening
-    gram = cherk(1, system.T, lower=1).conj().astype(np.complex128)
+    gram = blas.cherk(1, system.T, lower=1).conj().astype(np.complex128)
     normal, right = gram[:count, :count], gram[count:, :count].conj().T
     normal[np.diag_indices(count)] += max(regularisation, 1e-6) * (normal.trace().real / count or 1)
     weights = cho_solve(cho_factor(normal, lower=True, check_finite=False), right, check_finite=False)

@@ -27,8 +27,10 @@ _ONE_COIL = _Spread(4.0, 1.0, 3.5)
 _TWO_OR_THREE_COILS = _Spread(2.6, 1.0, 2.0)
 _MANY_COILS = _Spread(2.0, 0.75, 1.6)
 
-_SMOOTH_PHASE = 0.55
-ROUGH = [(0.65, 4, 0.6), (0.4, 2, 0.5)]
+_SMOOTH_PHASE = 0.6
+"""The realness above which one side of k-space is trusted to give the other."""
+_ROUGH_ONE_COIL, _ROUGH_COILS = (0.75, 5, 0.6), (0.4, 2, 0.5)
+"""Otherwise: the share of the lines in a solid centre, and the falloff and highest density of the rest."""
 _ECHO_REACH = 8
 _PEAK_FOOT = 1.25
 """Power, over the trend, down to which a peak's flanks belong to it."""
@@ -50,7 +52,7 @@ def spread_lines(
     taken[strongest_peaks(statistics, weights, count, fixed)] = True
     wish = weights**2 / (distances + 0.5) ** spread.falloff
     offset = frame_offset(frame)
-    if statistics.realness is not None and statistics.realness < _SMOOTH_PHASE:
+    if (statistics.realness or 0) < _SMOOTH_PHASE:
         return _two_sided(taken, weights, np.abs(rows - mirrors) / 2, count, coils, offset)
 
     # An object of smooth phase says the same on both sides of the echo, so each distance is taken once.
@@ -72,7 +74,7 @@ def _two_sided(
 
     So the centre is solid, and the other lines thin out on both sides of it.
     """
-    core, falloff, densest = ROUGH[coils > 1]
+    core, falloff, densest = _ROUGH_COILS if coils > 1 else _ROUGH_ONE_COIL
     others = np.flatnonzero(~taken)
     peaks = np.count_nonzero(taken & (distances > count / 2))
     solid = max(round(core * (count - peaks)) - np.count_nonzero(taken) + peaks, 0)

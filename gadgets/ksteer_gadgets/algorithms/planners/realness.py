@@ -4,7 +4,7 @@ import numpy as np
 
 from ksteer_gadgets.algorithms.fourier import resize_centred, to_image, to_kspace
 
-_COLUMNS = 16
+_COLUMNS = 17
 _FEWEST_PAIRS = 3
 _PHASE_WIDTH = 1 / 24
 """In cycles per pixel: about what the central lines show of the phase."""
@@ -16,10 +16,10 @@ def realness(kspace: np.ndarray, acquired: np.ndarray | None = None) -> float | 
 
     From (coil, y, x), of which a few central columns suffice. Only the `acquired` rows are compared; the
     others should hold an estimate. Brains give 0.6 to 0.9, and body slices with fat and B0 phase 0 to 0.5.
-    None if too few rows have their mirror image.
+    None if too few rows have their mirror image, or for a magnitude image, which hides its phase.
     """
     rows = kspace.shape[1]
-    strip = resize_centred(kspace, (rows, min(_COLUMNS, kspace.shape[2]))).astype(np.complex128)
+    strip = resize_centred(kspace, (rows, min(_COLUMNS, kspace.shape[2]) - 1 | 1)).astype(np.complex128)
     ky = (np.arange(rows) - rows // 2) / rows
     acquired = np.asarray(strip.any(axis=(0, 2))) if acquired is None else acquired
     is_detail = np.abs(ky) > _DETAIL_FROM
@@ -28,6 +28,8 @@ def realness(kspace: np.ndarray, acquired: np.ndarray | None = None) -> float | 
         return None
     filters = np.array([np.exp(-0.5 * (ky / _PHASE_WIDTH) ** 2), is_detail])
     smooth, detail = to_image(strip * filters[:, None, :, None])
+    if np.linalg.norm(smooth.imag) < 0.01 * np.linalg.norm(smooth):
+        return None
     projected = (detail * smooth.conj()).sum(axis=0) / (np.linalg.norm(smooth, axis=0) + 1e-300)
     lines = to_kspace(projected, (0,))
     likeness = np.sum((lines * mirrored(lines))[paired]).real / (np.linalg.norm(lines[paired]) ** 2 or 1)

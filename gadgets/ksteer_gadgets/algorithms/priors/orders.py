@@ -3,10 +3,11 @@
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import partial
 
-import numba
 import numpy as np
 
+from ksteer_gadgets.algorithms.compute.fused import compiled
 from ksteer_gadgets.algorithms.compute.threads import run_parallel
 
 TIME, ROWS, COLUMNS = 0, -2, -1
@@ -43,7 +44,7 @@ class Orders:
         return orders
 
 
-@numba.njit(cache=True, nogil=True)
+@partial(compiled, fastmath=False)
 def _position_mask(length: int) -> np.uint32:
     mask = 1
     while mask < length - 1:
@@ -51,7 +52,7 @@ def _position_mask(length: int) -> np.uint32:
     return np.uint32(mask)
 
 
-@numba.njit(cache=True, nogil=True)
+@partial(compiled, fastmath=False)
 def _sort_keys(bits: np.ndarray) -> np.ndarray:
     """(chain, position) from float bits (outer, position, inner): integers that sort as the floats do.
 
@@ -69,7 +70,7 @@ def _sort_keys(bits: np.ndarray) -> np.ndarray:
     return keys
 
 
-@numba.njit(cache=True, nogil=True)
+@partial(compiled, fastmath=False)
 def _link(keys: np.ndarray, following: np.ndarray, preceding: np.ndarray) -> None:
     """Turn each chain's sorted keys, or a single row for all chains, into links."""
     outer, length, inner = following.shape

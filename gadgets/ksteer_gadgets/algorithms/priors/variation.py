@@ -1,13 +1,11 @@
 """Spatial and temporal total variation along any orders (Adluru and DiBella's Eq. 4), as fused kernels."""
 
-import numba
 import numpy as np
 
 from ksteer_gadgets.algorithms.compute.arrays import flat_parts
+from ksteer_gadgets.algorithms.compute.fused import compiled
 from ksteer_gadgets.algorithms.compute.threads import run_parallel, split
 from ksteer_gadgets.algorithms.priors.orders import TIME, Orders
-
-_compiled = numba.njit(cache=True, nogil=True, fastmath=True, error_model="numpy")
 
 
 class TotalVariation:
@@ -40,7 +38,7 @@ class TotalVariation:
         return float(np.sqrt(energies[TIME]).sum()), float(np.sqrt(energies[1:].sum(axis=0)).sum())
 
 
-@_compiled
+@compiled
 def _subtract_adjoint(
     source: np.ndarray, preceding: tuple, dual: tuple, target: np.ndarray, start: int, stop: int
 ) -> None:
@@ -51,7 +49,7 @@ def _subtract_adjoint(
         target[i] = total
 
 
-@_compiled
+@compiled
 def _ascend(
     values: np.ndarray, following: tuple, dual: tuple, weights: np.ndarray, start: int, stop: int
 ) -> None:
@@ -66,7 +64,7 @@ def _ascend(
     _clip(dual[1:], weights[1], start, stop)
 
 
-@_compiled
+@compiled
 def _clip(parts: tuple, weight: float, start: int, stop: int) -> None:
     for pixel in range(np.uint64(start // 2), np.uint64(stop // 2)):
         real, imaginary, energy = pixel + pixel, pixel + pixel + np.uint64(1), np.float32(0)
