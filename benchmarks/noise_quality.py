@@ -69,14 +69,16 @@ def best_of_bart(folder: Path, case: Case, noise_share: float) -> tuple[float, s
 def main() -> None:
     if not shutil.which("bart"):
         sys.exit("This benchmark needs BART: apt-get install bart time")
-    rows = []
+    cells: dict[str, list[str]] = {}
     with tempfile.TemporaryDirectory() as folder:
         for case, share in cases():
             error = relative_error(pocs(case.data, case.data.any(axis=0)), np.asarray(case.truth))
-            best, term = best_of_bart(Path(folder), case, share)
-            rows.append((case.name, f"{share:.0%}", error, best, term, error / best))
-    columns = ("Slice", "Added noise", "`pocs`", "BART's best", "Its prior", "Ratio")
-    print_table("Error at R = 3, by noise as a share of the bright level", columns, rows)
+            cells.setdefault(case.name, []).append(
+                f"{error:.3f} / {best_of_bart(Path(folder), case, share)[0]:.3f}"
+            )
+    columns = ("Slice", *(f"{share:.0%}" for share in NOISE_SHARES))
+    title = "Error of `pocs` / BART's best at R = 3, by added noise as a share of the bright level"
+    print_table(title, columns, [(name, *row) for name, row in cells.items()])
 
 
 if __name__ == "__main__":

@@ -10,8 +10,8 @@ from ksteer_gadgets.chain import run_chain
 from ksteer_gadgets.mrd.arrays import line_readouts, plain_header, trajectory_readouts
 from ksteer_sequences.phantoms import head_slice
 
-_SIZE, _COILS, _SPOKES, _FRAMES, _STEP_FRAME = 128, 12, 25, 18, 10
-_PATCH = np.hypot(*(np.indices((_SIZE, _SIZE)) - np.reshape((50, 70), (2, 1, 1)))) < 5
+_SIZE, _COILS, _SPOKES, _FRAMES, STEP_FRAME = 128, 12, 25, 18, 10
+PATCH = np.hypot(*(np.indices((_SIZE, _SIZE)) - np.reshape((50, 70), (2, 1, 1)))) < 5
 
 
 def series(
@@ -20,7 +20,7 @@ def series(
     """Images of a head whose patch brightens by the share `step`. The spokes repeat after `turns` frames."""
     head, readouts = head_slice((_SIZE, _SIZE)), []
     for frame in range(_FRAMES):
-        images = coil_images(head * (1 + step * _PATCH * (frame >= _STEP_FRAME)), _COILS)
+        images = coil_images(head * (1 + step * PATCH * (frame >= STEP_FRAME)), _COILS)
         if chain == "pocs":
             rows = np.flatnonzero(random_rows(_SIZE)).tolist()
             readouts += line_readouts(noisy(to_kspace(images), frame * new_noise), rows, repetition=frame)
@@ -44,8 +44,8 @@ def _drift_row(chain: str, warm_start: bool) -> tuple[object, ...]:
 
 def _step_row(name: str, step: float, turns: int, warm_start: bool) -> tuple[object, ...]:
     stepped, still = (series("focuss", size, turns, warm_start=warm_start) for size in (step, 0))
-    added = step * head_slice((_SIZE, _SIZE))[_PATCH].mean()
-    shares = (stepped - still)[_STEP_FRAME:, _PATCH].mean(axis=1) / added
+    added = step * head_slice((_SIZE, _SIZE))[PATCH].mean()
+    shares = (stepped - still)[STEP_FRAME:, PATCH].mean(axis=1) / added
     return name, f"{step:.0%}", *(f"{share:.0%}" for share in shares[[0, 1, 2, -1]])
 
 

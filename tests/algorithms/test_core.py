@@ -18,7 +18,7 @@ from ksteer_gadgets.algorithms.pocs import pocs
 from ksteer_gadgets.algorithms.priors import wavelets
 from ksteer_gadgets.algorithms.priors.wavelets import Wavelets
 from ksteer_gadgets.algorithms.solvers.conjugate_gradients import conjugate_gradients
-from ksteer_gadgets.algorithms.solvers.descent import Descent
+from ksteer_gadgets.algorithms.solvers.descent import Descent, Inertia
 from ksteer_gadgets.algorithms.stcr import stcr
 from ksteer_gadgets.errors import KsteerError
 from ksteer_sequences.phantoms import coil_sensitivities, head_slice, smooth_phase
@@ -71,12 +71,12 @@ def test_the_imaginary_part_can_be_shrunk_harder():
     assert shrunk.imag.std() < 0.5 * shrunk.real.std()
 
 
-@pytest.mark.parametrize("momentum", [None, 0.8])
-def test_both_solvers_invert_an_operator_too_steep_for_the_first_step(momentum):
+@pytest.mark.parametrize("inertia", [None, Inertia(0.8, 0.8), Inertia(0.75, 0.15)])
+def test_both_solvers_invert_an_operator_too_steep_for_the_first_step(inertia):
     gains, truth = np.linspace(0.3, 3, 50, dtype=np.float32), random_complex(50)
     *_, solution = islice(conjugate_gradients(lambda x: gains * x, gains * truth), 30)
     assert_close(solution, truth)
-    descent = Descent(lambda x: gains * x, gains * truth, 0 * truth, momentum=momentum)
+    descent = Descent(lambda x: gains * x, gains * truth, 0 * truth, inertia=inertia)
     for _ in range(150):
         descent.advance(NoPrior(), 0)
     assert_close(descent.estimate, truth)

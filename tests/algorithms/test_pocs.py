@@ -1,6 +1,7 @@
 import numpy as np
 import pytest
 
+from benchmarks.noise_quality import noisy_case
 from benchmarks.planning_cases import stripe_correlation
 from ksteer_gadgets.algorithms.calibration.coverage import fold_count
 from ksteer_gadgets.algorithms.calibration.measurement import Measurement
@@ -95,6 +96,19 @@ def test_the_real_brain_at_a_quarter_of_its_lines():
     kspace = np.load(public_data("data/arrays/cart_brain_t2_4ch.npz"))["kspace"]
     for lines, limit in ((regular(256, 3, 24), 0.045), (irregular(256, 64, 24), 0.079)):
         assert relative_error(pocs(kspace, mask_of((256, 256), lines)), zero_filled(kspace)) < limit
+
+
+@pytest.mark.parametrize(
+    ("file", "barts_best"), [("brain_t2_4ch", 0.129), ("brain_7ch", 0.124), ("neonate_32ch_synth", 0.126)]
+)
+def test_heavy_noise_leaves_no_more_error_than_barts_best(file, barts_best):
+    case = noisy_case(file, np.load(public_data(f"data/arrays/cart_{file}.npz"))["kspace"], 0.08)
+    assert relative_error(pocs(case.data, case.data.any(axis=0)), case.truth) <= barts_best
+
+
+def test_heavy_noise_from_many_coils_is_not_put_back():
+    image = pocs(scanned(HEAD, 32, 0.06), mask_of(SHAPE, regular(ROWS, 3, 24)))
+    assert np.abs(image)[HEAD < 0.01].mean() < 0.06
 
 
 @pytest.mark.parametrize("method", METHODS)

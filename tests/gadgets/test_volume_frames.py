@@ -52,6 +52,7 @@ def test_default_picks_by_the_sampling(trajectory, method):
 
 def test_a_stacks_gradient_delay_is_corrected():
     nominal = stack_of_stars(range(16), 16, 52, 64)
-    image = default_image(nominal, GradientDelay(1.2, 0.7, 0).correct(None, nominal)[1])
+    played = GradientDelay(1.2, 0.7, 0).correct(None, nominal)[1]
+    image = default_image(nominal, played)
     assert image.info.meta["GradientDelaySamples"].startswith("1.20 0.70")
-    assert relative_error(image.pixels, HEAD) < 1.1 * relative_error(default_image(nominal).pixels, HEAD)
+    assert relative_error(image.pixels, HEAD) < 1.02 * relative_error(default_image(played).pixels, HEAD)

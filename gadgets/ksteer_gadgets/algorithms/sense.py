@@ -11,7 +11,6 @@ from ksteer_gadgets.algorithms.calibration.centre import AMPLE_LINES, sampling_d
 from ksteer_gadgets.algorithms.calibration.field_of_view import needed_shape, on_larger_grid
 from ksteer_gadgets.algorithms.calibration.measurement import Measurement
 from ksteer_gadgets.algorithms.calibration.sensitivities import calibration_of, choose_estimator
-from ksteer_gadgets.algorithms.fourier import resize_centred
 from ksteer_gadgets.algorithms.operators.cartesian import Cartesian
 from ksteer_gadgets.algorithms.operators.coils import Coils
 from ksteer_gadgets.algorithms.operators.sense import Sense
@@ -72,6 +71,4 @@ def solve_sense(
         Sense(scaled.fourier, coils).normal, target, 1e-6 if iterations else _TOLERANCE
     )
     outcome = run_steps(steps, target, iterations or _MOST_ITERATIONS, deadline_s)
-    return replace(
-        outcome, image=frame.unshaded(resize_centred(coils.merged(outcome.image), frame.shape) * scale)
-    )
+    return replace(outcome, image=frame.finished(outcome.image * scale, coils))

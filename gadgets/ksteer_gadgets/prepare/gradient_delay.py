@@ -28,7 +28,7 @@ class CorrectGradientDelay(Gadget):
         self._attempts: Counter[SeriesKey] = Counter()
 
     def process(self, frame: NonCartesianFrame) -> Iterator[NonCartesianFrame]:
-        delay = self._delay_for(frame) if self.correct_gradient_delay and len(frame.shape) == 2 else None
+        delay = self._delay_for(frame) if self.correct_gradient_delay else None
         if delay is None or find_spokes(frame.trajectory[..., :2]) is None:
             yield frame
             return

@@ -99,6 +99,9 @@ def _sector_areas(spokes: Spokes) -> np.ndarray:
             rays[present]
         )
 
+    # A ray may stand in for its missing opposite, but not for a whole empty side of k-space.
+    widths_rad = np.minimum(widths_rad, 2 * widths_rad[1])
+
     spoke, ray = np.arange(len(positions))[:, None], (positions < 0).astype(int)
     level = np.minimum(np.ceil(radii / level_size).astype(int), reach_levels[ray, spoke]).clip(1)
     at_centre = widths_rad[1].mean(axis=0)[:, None]

@@ -10,13 +10,17 @@ import numpy as np
 from ksteer_gadgets.algorithms.calibration.compression import compression_matrix, mix_coils
 from ksteer_gadgets.algorithms.calibration.density import iteration_weights
 from ksteer_gadgets.algorithms.calibration.noise import estimate_noise_std
-from ksteer_gadgets.algorithms.fourier import root_sum_of_squares
+from ksteer_gadgets.algorithms.compute.arrays import bright_level, unit_phase
+from ksteer_gadgets.algorithms.fourier import resize_centred, root_sum_of_squares
 from ksteer_gadgets.algorithms.operators.cartesian import Cartesian
+from ksteer_gadgets.algorithms.operators.coils import Coils
 from ksteer_gadgets.algorithms.operators.nufft import COARSE_TOLERANCE, Nufft
 from ksteer_gadgets.errors import KsteerError
 
 # Less than the error of any undersampled image.
 _LOST_ENERGY_SHARE = 0.003
+# Of the brightness. On real slices, noise with a larger root sum of squares cost more than its texture gave.
+_VISIBLE_NOISE_FLOOR = 0.085
 
 
 @dataclass(frozen=True)
@@ -123,6 +127,10 @@ class Measurement:
         return self.fourier.adjoint(self.weighted_samples)
 
     @cached_property
+    def brightness(self) -> float:
+        return bright_level(root_sum_of_squares(self.coil_images))
+
+    @cached_property
     def noise_std(self) -> float:
         """Of one complex sample."""
         return (
@@ -162,6 +170,31 @@ class Measurement:
             if maps is None
             else np.array([mix_coils(mixing, one_set) for one_set in maps]),
         )
+
+    def restored(self, coil_images: np.ndarray) -> np.ndarray:
+        """A Cartesian frame's reconstructed coil images, plus the data that they leave unexplained.
+
+        Weak noise partly comes back too. That keeps faint texture, and makes a nearly complete scan look like
+        a complete one.
+        """
+        noise_floor = self.noise_std * math.sqrt(len(self.samples)) / (self.brightness or 1)
+        share = float(self.grid.mask.mean()) ** ((1 + min(noise_floor / _VISIBLE_NOISE_FLOOR, 10) ** 6) / 2)
+        return self.grid.restored(coil_images, self.coil_images, self.noise_std, share)
+
+    def finished(self, images: np.ndarray, coils: Coils, mixing: np.ndarray | None = None) -> np.ndarray:
+        """This frame's image, from a solution (set, *spatial) under `coils`.
+
+        Two sets give the root sum of squares of their coil images. Smooth maps fit a wrapped edge only
+        roughly, so what they leave unexplained is put back, given the `mixing` that led to those coils.
+        """
+        image = images[0]
+        if len(images) > 1:
+            coil_images = coils.forward(images)
+            if mixing is not None and isinstance(self.fourier, Cartesian):
+                # On a copy, so that a series does not keep every frame's coil images.
+                coil_images = replace(self).restored(mix_coils(mixing.conj().T, coil_images))
+            image = root_sum_of_squares(coil_images) * unit_phase(image)
+        return self.unshaded(resize_centred(image, self.shape))
 
     def unshaded(self, images: np.ndarray) -> np.ndarray:
         """Divided by the norm of the user's maps, which turns a solution for unit maps into one for those."""

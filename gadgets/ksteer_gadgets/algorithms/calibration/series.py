@@ -44,8 +44,9 @@ class PreparedSeries:
     """The images' bright level."""
     noise_std: float
     """The noise in the series' target."""
-    first: Measurement
-    """As it was given."""
+    given: Sequence[Measurement]
+    """The frames before scaling and `mixing`."""
+    mixing: np.ndarray
     scale: float
 
     @classmethod
@@ -53,11 +54,10 @@ class PreparedSeries:
         if len({frame.layout for frame in frames}) != 1:
             raise KsteerError("a series' frames must share their matrix, coils and kind of trajectory")
         # This brings the images' intensity to the order of 1.
-        first, scale = frames[0], max(frame.intensity() for frame in frames) or 1.0
+        given, scale = frames, max(frame.intensity() for frame in frames) or 1.0
         frames = [frame.scaled(1 / scale) for frame in frames]
-        if len(first.samples) > 1:
-            mixing = _pool(frames).compression()
-            frames = [frame.mixed(mixing) for frame in frames]
+        mixing = _pool(frames).compression() if len(frames[0].samples) > 1 else np.ones((1, 1), np.complex64)
+        frames = [frame.mixed(mixing) for frame in frames]
         grid_shape = needed_shape(frames[0])
         frames = [on_larger_grid(frame, grid_shape) for frame in frames]
         series = Series(frames, _shared_coils(frames))
@@ -68,7 +68,7 @@ class PreparedSeries:
                     series = Series(frames, _shared_coils([max(frames, key=Measurement.intensity)]))
             series = Series(frames, series.operator.coils, _frame_phases(series.target))
         noise_std = float(np.median([frame.image_noise_std for frame in frames[:: 1 + len(frames) // 3]]))
-        return cls(series, bright_level(series.target[:, 0]), noise_std, first, scale)
+        return cls(series, bright_level(series.target[:, 0]), noise_std, given, mixing, scale)
 
     def component_thresholds(self, strength: float) -> tuple[float, float]:
         """The first and last threshold for wavelets of temporal components."""
@@ -78,7 +78,7 @@ class PreparedSeries:
 
     def component_decay(self) -> float:
         """Of that threshold. Gaps in the central quarter of k-space fill in only while it is high."""
-        if isinstance(self.first.fourier, Nufft):
+        if isinstance(self.given[0].fourier, Nufft):
             return 0.8
         masks = np.array([frame.grid.mask for frame in self.series.frames])
         sampled_share = resize_centred(masks, [max(size // 4, 1) for size in masks[0].shape]).mean()
@@ -87,8 +87,8 @@ class PreparedSeries:
     def restore(self, images: np.ndarray) -> np.ndarray:
         """A solution as (frame, *spatial), on the frames' own matrix, intensity scale and phase."""
         operator = self.series.operator
-        merged = np.array([operator.coils.merged(sets) for sets in operator.with_phases(images)])
-        return self.first.unshaded(resize_centred(merged, self.first.shape) * self.scale)
+        pairs = zip(self.given, operator.with_phases(images) * self.scale, strict=True)
+        return np.array([frame.finished(sets, operator.coils, self.mixing) for frame, sets in pairs])
 
 
 def series_along(samples: np.ndarray, trajectory: np.ndarray, shape: Sequence[int]) -> list[Measurement]:

@@ -48,7 +48,7 @@ class Plane:
     """For an image of `shape`, which fills the first columns of `signals` and is zero-padded."""
 
     def __init__(self, shape: tuple[int, ...], padded: tuple[int, ...], threads: int = 1) -> None:
-        height, self._rows = shape[0], Rows(*shape, padded[1], threads)
+        height, self._rows = shape[0], Rows(shape[0], shape[1], padded[1], threads)
         self.signals, self._multiply = self._rows.signals, _multiply.chosen
         # As one number each, complex values are copied in one move.
         spectra, blocks = self._rows.spectra.view(np.int64), cache_blocks(padded[1], padded[0] * padded[1])

@@ -2,6 +2,8 @@
 
 from dataclasses import dataclass
 
+from ksteer_gadgets.algorithms.calibration.measurement import Measurement
+from ksteer_gadgets.algorithms.operators.cartesian import Cartesian
 from ksteer_gadgets.algorithms.priors import Prior
 from ksteer_gadgets.algorithms.priors.wavelets import Wavelets
 from ksteer_gadgets.errors import KsteerError
@@ -29,9 +31,14 @@ class FocussOptions:
     prior: Prior | None = None
     """In place of the wavelets or gradients."""
 
-    def spatial_prior(self, axes: int) -> Prior:
+    def spatial_prior(self, frame: Measurement) -> Prior:
         as_gradient = self.variant == "gradients"
-        return self.prior or Wavelets(axes, self.exponent or 0.75, 2 - as_gradient, as_gradient=as_gradient)
+        # On a grid, what leaves one edge of the image enters at the other.
+        border = "wrap" if isinstance(frame.fourier, Cartesian) else "symmetric"
+        exponent, levels = self.exponent or 0.75, 1 if as_gradient else 2
+        return self.prior or Wavelets(
+            len(frame.shape), exponent, levels, border=border, as_gradient=as_gradient
+        )
 
     def __post_init__(self) -> None:
         if self.variant not in VARIANTS:

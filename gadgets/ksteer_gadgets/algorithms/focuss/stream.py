@@ -14,30 +14,32 @@ from ksteer_gadgets.algorithms.compute.arrays import bright_level
 from ksteer_gadgets.algorithms.focuss.options import FEWEST_ITERATIONS, MOST_ITERATIONS, FocussOptions
 from ksteer_gadgets.algorithms.focuss.published import baseline_steps
 from ksteer_gadgets.algorithms.focuss.still import SolvedFrame
-from ksteer_gadgets.algorithms.fourier import resize_centred, root_sum_of_squares
+from ksteer_gadgets.algorithms.fourier import root_sum_of_squares
 from ksteer_gadgets.algorithms.operators import Operator
 from ksteer_gadgets.algorithms.operators.coils import Coils
 from ksteer_gadgets.algorithms.operators.nufft import Nufft
 from ksteer_gadgets.algorithms.operators.sense import Sense
 from ksteer_gadgets.algorithms.priors.wavelets import noise_threshold
 from ksteer_gadgets.algorithms.solvers.continuation import Pace, settle
-from ksteer_gadgets.algorithms.solvers.descent import Descent
+from ksteer_gadgets.algorithms.solvers.descent import Descent, Inertia
 from ksteer_gadgets.algorithms.solvers.stopping import Outcome, run_steps
 from ksteer_gadgets.errors import KsteerError
 
 # The quickest of those tried that kept the error of far slower ones, on phantoms and brain slices.
-_COLD = Pace(decay=0.85, tolerance=1e-3, unseen_share=0.15)
-_COLD_GRADIENTS = Pace(decay=0.87, tolerance=1e-3, unseen_share=0.08)
-_WARM = Pace(decay=0.8, tolerance=2.5e-3, unseen_share=0.25)
-_MOMENTUM = 0.85
+_COLD = Pace(decay=0.8, tolerance=1.3e-3, unseen_share=0.18)
+_COLD_GRADIENTS = Pace(decay=0.85, tolerance=1e-3, unseen_share=0.08)
+_WARM = Pace(decay=0.8, tolerance=6e-3, unseen_share=0.45)
+_STEP, _INERTIA = 2.1, Inertia(0.77, 0.15)
+# A longer step takes a higher threshold: this many times that for a step of 1.
+_THRESHOLD_FACTORS = {"wavelets": 1.6, "gradients": 2.2}
 # As a share of the image's bright level.
-_COLD_THRESHOLD = 0.04
+_COLD_THRESHOLD = 0.1
 # A warm start's first threshold is this many times its misfit, and it is dropped above the largest misfit.
-_THRESHOLD_PER_MISFIT, _LARGEST_WARM_MISFIT = 0.1, 0.5
+_THRESHOLD_PER_MISFIT, _LARGEST_WARM_MISFIT = 0.15, 0.5
 # Over the back-projection's: an image that the new samples barely see fits them only with a huge gain.
 _LARGEST_WARM_PEAK = 20
-# A gradient joins three details, whose noise is that much larger than one's.
-_GRADIENT_THRESHOLD_FACTOR = 1.5
+# A small local change barely moves the whole image, so these frames cannot stop on convergence.
+_STILL_ITERATIONS = 10
 _TOLERATED_LOSS = 0.02
 _STEP_RECOVERY = 1.02
 
@@ -65,9 +67,10 @@ class FocussStream:
         solved, limit = self._solved, MOST_ITERATIONS
         if solved and solved.resembles(prepared, scale):
             target, step = solved.target(prepared, scale), solved.descent.step
-            descent = Descent(solved.sense.normal, target, self._previous, step, _MOMENTUM)
+            descent = Descent(solved.sense.normal, target, self._previous, step, _INERTIA)
             coils, scale = solved.sense.coils, solved.scale
-            steps = settle(descent, options.spatial_prior(len(frame.shape)), 0, solved.threshold, _WARM)
+            steps = settle(descent, options.spatial_prior(frame), 0, solved.threshold, Pace(1, 0))
+            limit = _STILL_ITERATIONS
         elif options.variant in ("published", "cg"):
             coils = Coils(self._estimate_maps(prepared))
             steps, limit = baseline_steps(prepared, coils, options)
@@ -78,8 +81,7 @@ class FocussStream:
         outcome = run_steps(steps, empty, options.iterations or limit, deadline_s, FEWEST_ITERATIONS)
         self._previous: np.ndarray = outcome.image
         self._newest = coils, scale
-        image = resize_centred(coils.merged(outcome.image), frame.shape) * scale
-        return replace(outcome, image=frame.unshaded(image))
+        return replace(outcome, image=frame.finished(outcome.image * scale, coils, self._mixing))
 
     def coil_images(self) -> np.ndarray | None:
         """The newest solution as the frame's own coils see it, on the grid that it was solved on."""
@@ -100,17 +102,20 @@ class FocussStream:
         self._least_kept_share = _kept_share(frame, mixed) - _TOLERATED_LOSS
         self._grid_shape: tuple[int, ...] = needed_shape(mixed)
         prepared = on_larger_grid(mixed, self._grid_shape)
-        self._estimate_maps, self._step = choose_estimator(prepared), 1.0
+        self._estimate_maps, self._step = choose_estimator(prepared), _STEP
         self._previous, self._solved = np.zeros(0), None
         return prepared
 
     def _shrinkage_steps(self, frame: Measurement, coils: Coils, scale: float) -> Iterator[np.ndarray]:
         options, sense, target = self._options, Sense(frame.fourier, coils), coils.adjoint(frame.coil_images)
         level = bright_level(target[0])
-        last = options.strength * noise_threshold(level, frame.image_noise_std)
-        start, product, first_share, pace = np.zeros_like(target), None, _COLD_THRESHOLD, _COLD
-        if options.variant == "gradients":
-            last, pace = last * _GRADIENT_THRESHOLD_FACTOR, _COLD_GRADIENTS
+        last = (
+            options.strength
+            * _THRESHOLD_FACTORS[options.variant]
+            * noise_threshold(level, frame.image_noise_std)
+        )
+        start, product, first_share = target, None, _COLD_THRESHOLD
+        pace = _COLD_GRADIENTS if options.variant == "gradients" else _COLD
         if self._previous.shape == target.shape:
             warm, warm_product = _fit_gain(self._previous, sense, target)
             misfit = float(np.linalg.norm(target - warm_product) / (np.linalg.norm(target) + 1e-30))
@@ -121,12 +126,10 @@ class FocussStream:
                 start, product, pace = warm, warm_product, _WARM
                 first_share = min(first_share, _THRESHOLD_PER_MISFIT * misfit)
 
-        step = min(_STEP_RECOVERY * self._step, 1.0)
-        descent = Descent(sense.normal, target, start, step, _MOMENTUM, start_product=product)
+        step = min(_STEP_RECOVERY * self._step, _STEP)
+        descent = Descent(sense.normal, target, start, step, _INERTIA, start_product=product)
         self._solved = None
-        for image in settle(
-            descent, options.spatial_prior(len(frame.shape)), first_share * level, last, pace
-        ):
+        for image in settle(descent, options.spatial_prior(frame), first_share * level, last, pace):
             self._step = descent.step
             yield image
         # A frame that was stopped early never gets here, so the next one goes on refining it.

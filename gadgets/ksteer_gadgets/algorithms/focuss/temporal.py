@@ -20,7 +20,7 @@ def reconstruct_together(
     """All frames' images (frame, *spatial) at once."""
     prepared = PreparedSeries.of(frames)
     target, pace = prepared.series.target, Pace(prepared.component_decay(), tolerance=2e-3)
-    prior = TemporalComponents(options.spatial_prior(len(frames[0].shape)), len(frames))
+    prior = TemporalComponents(options.spatial_prior(frames[0]), len(frames))
     descent = Descent(prepared.series.operator.normal, target, np.zeros_like(target))
     steps = settle(descent, prior, *prepared.component_thresholds(options.strength), pace)
     outcome = run_steps(steps, target, options.iterations or MOST_ITERATIONS, deadline_s, FEWEST_ITERATIONS)

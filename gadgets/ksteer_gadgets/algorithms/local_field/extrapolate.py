@@ -21,6 +21,7 @@ from ksteer_gadgets.algorithms.local_field.fit import RegionFit, region_fit
 from ksteer_gadgets.algorithms.local_field.published import checked_pair, published_steps
 from ksteer_gadgets.algorithms.local_field.region import Region, find_region, is_too_short
 from ksteer_gadgets.algorithms.priors.edges import Edges
+from ksteer_gadgets.algorithms.solvers.descent import Inertia
 from ksteer_gadgets.algorithms.solvers.projections import project_and_shrink
 from ksteer_gadgets.algorithms.solvers.stopping import Outcome, run_steps
 
@@ -35,8 +36,9 @@ _MAPS_ERROR = 1e-6
 """The damping that the error of estimated sensitivities calls for."""
 _DAMPING_GAIN = 50
 """The fit is repeated, so each pass must be damped more than a single one."""
-_LAST_THRESHOLD = 0.025
-_FIRST_THRESHOLD = 0.2
+_FIRST_THRESHOLD, _LAST_THRESHOLD = 0.2, 0.02
+_INERTIA = Inertia(0.8, 0.8)
+"""Each step fits the data almost exactly, so longer ones would only overshoot."""
 _EDGE_ITERATIONS = 60
 
 _warn = partial(warnings.warn, stacklevel=4)
@@ -173,7 +175,7 @@ class ChangedFrame:
         target = np.pad((conjugate_maps * fit.fixed_point(damping)).sum(axis=0), _MARGIN_PX)[None]
         thresholds = _FIRST_THRESHOLD, max(_LAST_THRESHOLD, Edges.last_threshold(self._change.noise_std))
         count = iterations or _EDGE_ITERATIONS
-        outcome = project_and_shrink(normal, target, target, Edges(), thresholds, count, deadline_s)
+        outcome = project_and_shrink(normal, target, target, Edges(), thresholds, count, deadline_s, _INERTIA)
         return replace(outcome, image=self._coil_images(maps * outcome.image[inner]))
 
     def published(

@@ -4,10 +4,8 @@ from functools import cached_property
 
 import numpy as np
 
-from ksteer_gadgets.algorithms.compute.arrays import unit_phase
 from ksteer_gadgets.algorithms.compute.fused import Fused, lanes
 from ksteer_gadgets.algorithms.compute.threads import cache_blocks
-from ksteer_gadgets.algorithms.fourier import root_sum_of_squares
 
 
 class Coils:
@@ -43,12 +41,6 @@ class Coils:
     def accumulate(self, sources: np.ndarray, first: int, images: np.ndarray) -> None:
         """Add those coils' part of `adjoint`, from the first columns of `sources`."""
         _accumulate(self._planes, first, self._boxes, _as_planes(sources), _as_planes(images))
-
-    def merged(self, images: np.ndarray) -> np.ndarray:
-        """One image: the root sum of squares of the coil images, with the first set's phase."""
-        if len(images) == 1:
-            return images[0]
-        return root_sum_of_squares(self.forward(images)) * unit_phase(images[0])
 
     @cached_property
     def strips(self) -> list[tuple[slice, "Coils"]]:

@@ -10,8 +10,6 @@ import numpy as np
 
 from ksteer_gadgets.algorithms.calibration.centre import SCANT_LINES, calibration_lines
 from ksteer_gadgets.algorithms.calibration.measurement import Measurement
-from ksteer_gadgets.algorithms.compute.arrays import bright_level
-from ksteer_gadgets.algorithms.fourier import root_sum_of_squares
 from ksteer_gadgets.algorithms.operators.coils import Coils
 from ksteer_gadgets.algorithms.operators.sense import Sense
 from ksteer_gadgets.algorithms.priors import Prior
@@ -23,10 +21,10 @@ from ksteer_gadgets.algorithms.solvers.stopping import Outcome
 
 _UNFOLDING_STEPS = 60
 """At R = 4 with 12 coils, these halve the error of a frame without central lines."""
+_LARGEST_SURPRISE = 0.05
+"""Of the bright level: an earlier frame that misses the data by more, at any pixel, is no start."""
 _LEAST_DECAY = 0.1
 """Undoing a deeper decay would add more noise than detail."""
-_VISIBLE_NOISE_FLOOR = 0.085
-"""Of the bright level. Above this root sum of squares, the coils' noise costs more than the texture in it."""
 
 
 def solve_accelerated(
@@ -50,7 +48,7 @@ def solve_accelerated(
     """
     frame = frame if decay is None else _without_decay(frame, decay)
     fourier, coils, zero_filled = frame.grid, Coils(maps), frame.coil_images
-    scale = bright_level(root_sum_of_squares(zero_filled))
+    scale = frame.brightness
     if fourier.mask.all() or not scale:
         return Outcome(zero_filled)
     noise, normal = frame.noise_std / scale, Sense(fourier, coils).normal
@@ -61,11 +59,11 @@ def solve_accelerated(
         # Unfolding the centre of k-space is ill-conditioned, which conjugate gradients cope with far sooner.
         steps = conjugate_gradients(lambda images: normal(images) + noise**2 * images, target, 1e-4)
         estimate = [target, *islice(steps, _UNFOLDING_STEPS)][-1]
-        first = min(first, 3 * Edges.last_threshold(noise))
+        first = min(first, 10 * Edges.last_threshold(noise))
     if previous is not None and previous.shape == zero_filled.shape and np.abs(previous).max() < 1e3 * scale:
         offered = coils.adjoint(previous) / scale
-        if (surprise := float(np.abs(target - normal(offered)).max()) - 3 * noise) < first:
-            estimate, first = offered, surprise
+        if (surprise := float(np.abs(target - normal(offered)).max()) - 3 * noise) < _LARGEST_SURPRISE:
+            estimate, first = offered, min(first, 2 * surprise)
 
     if prior is None:
         # A third level helps only where the coils leave the image underdetermined.
@@ -75,13 +73,7 @@ def solve_accelerated(
         )
     thresholds = first, strength * Edges.last_threshold(noise)
     outcome = project_and_shrink(normal, target, estimate, prior, thresholds, iterations, deadline_s)
-    # Keeping some noise makes a nearly complete scan look like a complete one, and keeps faint texture.
-    heaviness = (noise * coils.count**0.5 / _VISIBLE_NOISE_FLOOR) ** 6
-    kept_share = float(fourier.mask.mean()) ** ((1 + heaviness) / 2)
-    coil_images = fourier.restored(
-        coils.forward(outcome.image * scale), zero_filled, frame.noise_std, kept_share
-    )
-    return replace(outcome, image=coil_images)
+    return replace(outcome, image=frame.restored(coils.forward(outcome.image * scale)))
 
 
 def _lacks_centre(mask: np.ndarray) -> bool:

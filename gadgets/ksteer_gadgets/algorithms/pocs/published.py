@@ -8,7 +8,7 @@ import numpy as np
 
 from ksteer_gadgets.algorithms.calibration.extrapolation import extrapolate
 from ksteer_gadgets.algorithms.calibration.measurement import Measurement
-from ksteer_gadgets.algorithms.compute.arrays import bright_level, norm
+from ksteer_gadgets.algorithms.compute.arrays import norm
 from ksteer_gadgets.algorithms.fourier import root_sum_of_squares, to_image, to_kspace
 from ksteer_gadgets.algorithms.operators.coils import Coils
 from ksteer_gadgets.algorithms.operators.sense import Sense
@@ -91,7 +91,7 @@ class _Scan:
     """The frame in units of the object's brightness, with one set of maps."""
 
     def __init__(self, frame: Measurement, maps: np.ndarray, decay: np.ndarray | None) -> None:
-        self.scale = bright_level(root_sum_of_squares(frame.coil_images)) or 1.0
+        self.scale = frame.brightness or 1.0
         self.frame, self.sense = frame.scaled(1 / self.scale), Sense(frame.grid, Coils(maps[:1]))
         self.back_projection = self.sense.adjoint(self.frame.samples)[0]
         left = np.ones(frame.shape[0]) if decay is None else np.asarray(decay)

@@ -30,7 +30,7 @@ class Edges:
     def last_threshold(noise_std: float) -> float:
         """For an image of brightness 1, as fitted to the least error on brain slices."""
         # As noise nears the size of the details, 7% of the brightness, the best threshold rises faster.
-        return math.hypot(0.001, (0.5 + 0.25 * min(noise_std / 0.07, 1) ** 2) * noise_std)
+        return math.hypot(0.0013, (0.65 + 0.65 * min(noise_std / 0.07, 1) ** 2) * noise_std)
 
     def shrink(self, images: np.ndarray, threshold: float) -> np.ndarray:
         if self._support is not None:

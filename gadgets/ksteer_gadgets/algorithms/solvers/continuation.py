@@ -10,7 +10,7 @@ from ksteer_gadgets.algorithms.priors import Prior
 from ksteer_gadgets.algorithms.solvers.descent import Descent
 
 # Aliasing is about this many times a step's relative change, and only a threshold above it removes it.
-_THRESHOLD_PER_CHANGE = 2.0
+_THRESHOLD_PER_CHANGE = 2.3
 
 
 class Pace(NamedTuple):

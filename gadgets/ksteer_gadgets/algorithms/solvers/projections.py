@@ -6,13 +6,13 @@ import numpy as np
 
 from ksteer_gadgets.algorithms.priors import Prior
 from ksteer_gadgets.algorithms.solvers.continuation import Pace, settle
-from ksteer_gadgets.algorithms.solvers.descent import Descent
+from ksteer_gadgets.algorithms.solvers.descent import Descent, Inertia
 from ksteer_gadgets.algorithms.solvers.stopping import Outcome, run_steps
 
-FIRST_THRESHOLD = 0.05
-# The quickest of those tried on brain slices, just within the limit of stability.
-_RELAXATION, _MOMENTUM = 1.31, 0.77
-_PACE = Pace(decay=0.75, tolerance=2e-3, slowest_decay=0.9)
+FIRST_THRESHOLD = 0.1
+# The quickest of those tried on brain slices that also kept the error on body slices.
+_INERTIA, _STEP_SHARE = Inertia(0.72, 0.15), 0.87
+_PACE = Pace(decay=0.63, tolerance=4e-3, slowest_decay=0.88)
 _MOST_ITERATIONS = 100
 
 
@@ -24,9 +24,10 @@ def project_and_shrink(
     thresholds: tuple[float, float],
     iterations: int | None = None,
     deadline_s: float | None = None,
+    inertia: Inertia = _INERTIA,
 ) -> Outcome:
     """From the first threshold to the last at a brightness of 1, to convergence or `iterations` times."""
-    descent = Descent(normal, target, start, _RELAXATION, _MOMENTUM)
+    descent = Descent(normal, target, start, _STEP_SHARE * inertia.longest_step, inertia)
     (first, last), pace = thresholds, _PACE
     if iterations:
         # A slower fall gives a better image, so it takes up the first 60% of a fixed count.

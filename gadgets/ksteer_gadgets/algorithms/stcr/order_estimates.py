@@ -33,7 +33,7 @@ def centre_images(series: Series) -> np.ndarray:
 
 def fit_training(training: np.ndarray, prepared: PreparedSeries) -> np.ndarray:
     """Training images as (1 or frame, set, *spatial) on the series' grid, with its images' phase."""
-    target, operator, shape = prepared.series.target, prepared.series.operator, prepared.first.shape
+    target, operator, shape = prepared.series.target, prepared.series.operator, prepared.given[0].shape
     images = training[None] if training.ndim == len(shape) else training
     if images.shape[1:] != shape or len(images) not in (1, len(target)):
         raise KsteerError(
@@ -43,7 +43,7 @@ def fit_training(training: np.ndarray, prepared: PreparedSeries) -> np.ndarray:
         np.complex64
     )
     # Only then is the training scan's own phase that of the images being sought.
-    if np.iscomplexobj(training) and len(prepared.first.samples) == 1 and operator.phases is None:
+    if np.iscomplexobj(training) and len(prepared.given[0].samples) == 1 and operator.phases is None:
         return images
     return images * unit_phase(
         Blur(target.shape[2:], _PHASE_BLUR).normal((target * images.conj()).sum(axis=0))
