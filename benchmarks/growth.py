@@ -16,6 +16,7 @@ from numpy.fft import _pocketfft
 
 from benchmarks.cases import coil_images, noisy, random_rows, spokes
 from benchmarks.support import print_table
+from ksteer_gadgets.algorithms.compute.fused import start_compiling
 from ksteer_gadgets.algorithms.fourier import to_kspace
 from ksteer_gadgets.algorithms.nufft import Nufft
 from ksteer_gadgets.chain import run_chain
@@ -87,6 +88,7 @@ def _measure(method: str, frames: int, coils: int, size: int) -> tuple[float, fl
 
 
 def main() -> None:
+    start_compiling()
     _watch_ffts()
     rows = []
     for method in _METHODS:

@@ -24,7 +24,8 @@ _CYCLE = 20
 """Frames after which motion, angles and noise repeat."""
 _TURNS = 5
 """The spokes turn from frame to frame, filling each other's gaps in this many."""
-_SIZES = (128, 144, 160, 176, 192, 224, 256, 320)
+_SIZES = (128, 160, 192, 256)
+_RUNS = 3
 
 _Frame = tuple[np.ndarray, np.ndarray, np.ndarray]
 
@@ -80,7 +81,7 @@ def _measure(port: int, size: int) -> tuple[tuple[object, ...], bool]:
         [relative_error(focuss(samples, path, truth.shape), truth) for truth, path, samples in cycle]
     )
     on_time = float(np.mean(lag_ms <= 1000 * _FRAME_S))
-    keeps_up = on_time >= 0.95 and live <= 1.1 * offline
+    keeps_up = on_time >= 0.99 and live <= 1.1 * offline
     early_ms, late_ms = (float(np.median(part)) for part in (lag_ms[50:150], lag_ms[-100:]))
     row = (
         f"{size}²",
@@ -98,9 +99,9 @@ def main() -> None:
     rows = []
     with warm_server() as server:
         for size in _SIZES:
-            row, keeps_up = _measure(server.port, size)
-            rows.append(row)
-            if not keeps_up:
+            runs = [_measure(server.port, size) for _ in range(_RUNS)]
+            rows += [row for row, _ in runs]
+            if not all(keeps_up for _, keeps_up in runs):
                 break
     lags = ("Lag at 95%, ms", "Median lag, frames 50-150", "Last 100")
     columns = ("Matrix", f"Within {1000 * _FRAME_S:g} ms", *lags, "Error", "Offline error", "Keeps up")

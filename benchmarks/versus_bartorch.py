@@ -16,7 +16,7 @@ from ksteer_gadgets.algorithms.focuss import focuss
 from ksteer_gadgets.algorithms.metrics import relative_error
 from ksteer_gadgets.algorithms.pocs import pocs
 
-_ROUNDS, _RUNS_PER_ROUND = 5, 3
+_ROUNDS, _RUNS_PER_ROUND = 3, 3
 
 
 def _ours(case: Case) -> tuple[np.ndarray, float]:

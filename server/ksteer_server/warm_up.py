@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from ksteer_gadgets.algorithms.compute.fused import start_compiling
 from ksteer_gadgets.algorithms.fourier import to_kspace
 from ksteer_gadgets.algorithms.nufft import Nufft
 from ksteer_gadgets.chain import run_chain
@@ -13,6 +14,7 @@ _SPOKES = 32
 
 
 def warm_up(chain: str = "default", sizes: tuple[int, ...] = _COMMON_SIZES) -> None:
+    start_compiling()
     for size in sizes:
         shape = (size, size)
         rows = [row for row in range(size) if row % 3 == 0 or abs(row - size // 2) <= 12]
