@@ -12,9 +12,9 @@ from typing import Any
 
 import numpy as np
 
-# About what loading numba and FFTW takes, so that no process takes more than twice as long as it needs.
-_PATIENCE_S = 1.0
-_waited_s = 0.0
+# Over this many pixels times solver steps, NumPy loses about the time that numba and FFTW take to load.
+_PIXELS_WORTH_LOADING = 100 * 256**2
+_pixels_done = 0
 
 summed: Callable[[Any], Any] = np.sum
 
@@ -28,11 +28,11 @@ def is_compiling() -> bool:
     return "numba" in sys.modules
 
 
-def start_compiling(waited_s: float = _PATIENCE_S) -> None:
-    """Switch to numba and FFTW, once the times given add up to what that costs."""
-    global _waited_s
-    _waited_s += waited_s
-    if _waited_s >= _PATIENCE_S:
+def start_compiling(pixels: int = _PIXELS_WORTH_LOADING) -> None:
+    """Switch to numba and FFTW: at once, or when the `pixels` of solver steps add up to enough."""
+    global _pixels_done
+    _pixels_done += pixels
+    if _pixels_done >= _PIXELS_WORTH_LOADING and not is_compiling():
         importlib.import_module("numba")
 
 

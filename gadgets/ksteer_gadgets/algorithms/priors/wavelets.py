@@ -53,15 +53,13 @@ class Wavelets:
     def _shrink_planes(self, images: np.ndarray, threshold: float) -> np.ndarray:
         planes = np.ascontiguousarray(images, np.complex64).reshape(-1, *images.shape[-2:])
         results = np.empty_like(planes)
-        rows, columns = (_padded_indexes(size, 2**self.levels, self.border) for size in planes.shape[1:])
+        places = _padded_places(planes.shape[1:], 2**self.levels, self.border)
         thresholds = np.array(
             [threshold * self.threshold_per_level**level for level in range(self.levels)], float
         )
         rule = (float(self.exponent or 0), float(self.imaginary_factor), self.as_gradient)
         count = len(split(planes.size, 2 * planes.size))
-        run_parallel(
-            lambda i: _shrink(planes, results, rows, columns, thresholds, rule, i, count), range(count)
-        )
+        run_parallel(lambda i: _shrink(planes, results, places, thresholds, rule, i, count), range(count))
         return results.reshape(images.shape)
 
 
@@ -73,16 +71,17 @@ def noise_threshold(bright_level: float, noise_std: float) -> float:
 
 
 @lru_cache(maxsize=16)
-def _padded_indexes(size: int, margin: int, border: str) -> np.ndarray:
-    return np.pad(np.arange(size, dtype=np.uint64), margin, border)  # type: ignore[call-overload]
+def _padded_places(shape: tuple[int, int], margin: int, border: str) -> np.ndarray:
+    """For each pixel of a plane with margins, its flat index in the plane."""
+    places = np.arange(math.prod(shape), dtype=np.uint32).reshape(shape)
+    return np.pad(places, margin, border)  # type: ignore[call-overload]
 
 
 @Fused
 def _shrink(
     planes: np.ndarray,
     results: np.ndarray,
-    rows: np.ndarray,
-    columns: np.ndarray,
+    places: np.ndarray,
     thresholds: np.ndarray,
     rule: _Rule,
     thread: int,
@@ -93,7 +92,7 @@ def _shrink(
     There the next column is a lag of one and the next row a lag of the width, so every loop vectorises.
     What runs over the end of a row or plane lands in the margins.
     """
-    levels, width, margin = len(thresholds), len(columns), 2 ** len(thresholds)
+    levels, width, margin = len(thresholds), places.shape[1], 2 ** len(thresholds)
     band_count = -(-planes.shape[1] // _BAND_ROWS)
     band_rows = -(-planes.shape[1] // band_count)
     size = (band_rows + 2 * margin) * width
@@ -106,11 +105,11 @@ def _shrink(
         if _is_empty(source[top : top + band_rows].reshape(-1).view(np.float32)):
             target[:] = 0
             continue
-        for y in range(len(target) + 2 * margin):
-            row, real, imaginary = source[rows[top + y]], pixels[y * width :], pixels[size + y * width :]
-            for x in lanes(width):
-                value = row[columns[x]]
-                real[x], imaginary[x] = value.real, value.imag
+        flat, chosen = source.reshape(-1), places[top : top + band_rows + 2 * margin].reshape(-1)
+        imaginary = pixels[size:]
+        for i in lanes(len(chosen)):
+            value = flat[chosen[i]]
+            pixels[i], imaginary[i] = value.real, value.imag
         for level in range(levels):
             _analyse(bands[level, 0], bands[level + 1], 2**level, width)
             _shrink_details(bands[level + 1], energy, width, thresholds[level], rule)

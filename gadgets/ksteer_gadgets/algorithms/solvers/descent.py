@@ -37,8 +37,7 @@ class Descent:
     reveal |N| for free, so the step shortens itself where needed, and needs no power iteration.
 
     Args:
-        inertia: Constant, in place of FISTA's, where m = a rises towards 1. A short lookahead allows longer
-            steps (Liang, Fadili and Peyré's inertial forward-backward method).
+        inertia: Constant, in place of FISTA's m = a, which rises towards 1. A small a allows longer steps.
         inexact: FISTA can outrun an inexact proximal map, so start lower, and lower it when steps grow.
         start_product: N applied to `start`, if that is known.
     """

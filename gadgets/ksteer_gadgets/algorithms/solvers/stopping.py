@@ -26,15 +26,12 @@ def run_steps(
     fewest: int = 1,
 ) -> Outcome:
     """The last of at most `limit` steps. `deadline_s`, a value of `time.monotonic()`, leaves the `fewest`."""
-    outcome, before_s = Outcome(start), time.monotonic()
+    outcome = Outcome(start)
     with one_blas_thread():
         for count, image in enumerate(steps, 1):
-            now_s = time.monotonic()
-            outcome = Outcome(
-                image, count, deadline_s is not None and fewest <= count < limit and now_s > deadline_s
-            )
-            if outcome.cut_short or count >= limit:
+            late = deadline_s is not None and fewest <= count < limit and time.monotonic() > deadline_s
+            outcome = Outcome(image, count, late)
+            if late or count >= limit:
                 break
-            start_compiling(now_s - before_s)
-            before_s = now_s
+            start_compiling(image.size)
     return outcome
