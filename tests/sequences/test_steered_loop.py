@@ -133,7 +133,7 @@ def test_a_late_part_falls_back_to_the_ceiling_and_loses_nothing(shared_server):
     [
         (4, False, "gre", TWITCHES),
         (1, True, "gre", Motion(twitch_shots="3,8", motion_direction_deg=30)),
-        (1, False, "gre", Motion(spike_shots="3,8")),
+        (1, False, "gre", Motion(spike_shots="3,8", spike_level=0.2)),
         (1, False, "radial-gre", TWITCHES),
         (4, True, "radial-gre", TWITCHES),
     ],

@@ -14,7 +14,7 @@ _SAME_POSE_PX = 0.5
 def spiked_samples(data: np.ndarray) -> np.ndarray:
     """bool (readout, sample) of (readout, coil, sample): one or two samples far above all around them."""
     power = np.square(np.abs(data), dtype=float).sum(axis=1)
-    padded, count = np.pad(power, ((0, 0), (_SPIKE_WINDOW,) * 2), "reflect"), power.shape[1]
+    padded, count = np.pad(power, ((0, 0), (_SPIKE_WINDOW,) * 2), "wrap"), power.shape[1]
 
     def beside(offset: int) -> np.ndarray:
         return padded[:, _SPIKE_WINDOW + offset :][:, :count]
