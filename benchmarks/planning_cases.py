@@ -9,6 +9,8 @@ from benchmarks.support import DATA_DIR
 from ksteer_gadgets.algorithms.calibration.line_covariance import line_frequencies
 from ksteer_gadgets.algorithms.fourier import root_sum_of_squares, to_image, to_kspace
 from ksteer_gadgets.algorithms.nufft import Nufft
+from ksteer_gadgets.algorithms.planners.line_planning import LineRequest, plan_lines
+from ksteer_gadgets.algorithms.planners.line_statistics import LineStatistics
 from ksteer_gadgets.algorithms.planners.ring_power import PUBLISHED_RADII, nyquist_samples
 from ksteer_gadgets.chain import run_chain
 from ksteer_gadgets.mrd import flags
@@ -22,6 +24,7 @@ from ksteer_sequences.phantoms import coil_sensitivities, head_slice, smooth_pha
 from ksteer_sequences.subject import grating, stripe_patch
 
 STRIPE_PERIOD_PX, STRIPE_AMPLITUDE = 1 / 0.3, 0.15
+SCOUT_COLUMNS = 8
 GRATING_PERIOD_PX, GRATING_DEG = 7.0, 35.0
 NOISE, REFERENCE_NOISE = 0.005, 0.015
 """Per complex sample, relative to the brightest tissue."""
@@ -85,9 +88,11 @@ def make_case(
     return Case(coil_images, Reference(reference[None]), pattern)
 
 
-def striped_case(coil_images: np.ndarray) -> Case:
+def striped_case(coil_images: np.ndarray, tilt_deg: float = 0) -> Case:
     shape = coil_images.shape[1:]
-    patterns = [STRIPE_AMPLITUDE * stripe_patch(shape, STRIPE_PERIOD_PX, 90, phase) for phase in (0, 2)]
+    patterns = [
+        STRIPE_AMPLITUDE * stripe_patch(shape, STRIPE_PERIOD_PX, 90 + tilt_deg, phase) for phase in (0, 2)
+    ]
     return make_case(coil_images, *patterns)
 
 
@@ -115,6 +120,12 @@ def planned_angles(case: Case, count: int, method: str = "density") -> Sequence[
     )
 
 
+def blind_lines(case: Case, count: int) -> Sequence[int]:
+    """The default pattern, given no data."""
+    coils, rows = case.coil_images.shape[:2]
+    return plan_lines(LineStatistics.typical(rows, 0), LineRequest.within(rows, count), coils=coils).tolist()
+
+
 def _scouted(case: Case, kind: str, paths: list[np.ndarray], settings: dict[str, object]) -> Plan:
     """From scout readouts along `paths`, given as kx + i ky."""
     shape = case.coil_images.shape[1], case.coil_images.shape[2]
@@ -131,7 +142,10 @@ def _scouted(case: Case, kind: str, paths: list[np.ndarray], settings: dict[str,
 
 def scouted_lines(case: Case, budget: int) -> Sequence[int]:
     rows, columns = case.truth.shape
-    paths = [column / columns + 1j * line_frequencies(rows) for column in range(-4, 4)]
+    paths = [
+        column / columns + 1j * line_frequencies(rows)
+        for column in range(-SCOUT_COLUMNS // 2, SCOUT_COLUMNS // 2)
+    ]
     return _scouted(case, "lines", paths, {"line_count": budget - len(paths)}).lines or ()
 
 

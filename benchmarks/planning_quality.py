@@ -21,6 +21,7 @@ def line_images(case: cases.Case, count: int) -> dict[str, list[np.ndarray]]:
     plans = {
         "Default": [cases.planned_lines(case, count)],
         "Default, scout": [cases.scouted_lines(case, count)],
+        "Default, no data": [cases.blind_lines(case, count)],
         "Eq. 12": [cases.planned_lines(case, count, "eq12")],
         "Annealed": [cases.planned_lines(case, count, "anneal")],
         "Central": [cases.planned_lines(case, count, "central")],
@@ -45,12 +46,15 @@ def stripes(brains: Pictures) -> None:
             method: float(np.median([cases.stripe_correlation(image, case.pattern) for image in each]))
             for method, each in images.items()
         }
-        rows.append(
-            [name, *(f"{score:.2f}" for score in scores.values()), verdict(scores["Default"] >= 0.85)]
+        tilted = cases.striped_case(coil_images, 10)
+        image = cases.scan_lines(
+            tilted.coil_images, cases.scouted_lines(tilted, round(0.15 * len(case.truth)))
         )
+        scores["Scout, tilted 10°"] = cases.stripe_correlation(image, tilted.pattern)
+        rows.append([name, *(f"{score:.2f}" for score in scores.values())])
         pictures.append({"Truth": case.truth} | {method: each[0] for method, each in images.items()})
     title = "Stripes at 0.3 cycles per pixel, 15% of the lines: correlation of the high-passed `pocs` image"
-    print_table(title, ["Slice", *images, "Default ≥ 0.85"], rows)
+    print_table(title, ["Slice", *scores], rows)
     save(pictures, "planning-stripes.png")
 
 
@@ -96,7 +100,11 @@ def angles(brains: Pictures) -> None:
         rows.append([name, uniform, *cells, f"{target} ({verdict(errors['Default'] <= target * uniform)})"])
         pictures.append({"Truth": case.truth} | images)
     title = "48 spokes: error of `focuss`, as a share of uniform angles' error"
-    print_table(title, ["Object", "Uniform: error", *errors, "Target for default"], rows)
+    print_table(
+        title,
+        ["Object", "Uniform, which is the default given no data: error", *errors, "Target for default"],
+        rows,
+    )
     save(pictures[:3], "planning-angles.png")
 
 

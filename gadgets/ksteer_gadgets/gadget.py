@@ -47,8 +47,6 @@ class Scan:
     """Where noise scans are remembered between scans."""
     noise_std: float | None = None
     """Standard deviation of one raw complex sample, once a noise scan has given it."""
-    failed_repetition: int | None = None
-    """Set once an error has ended the scan: frames before this one are still to be finished."""
     reference_kspace: dict[int, Any] = field(default_factory=dict)
     """By slice, k-space (coil, y, x) of a planner's scout or reference image, on the frames' grid."""
     limits: Limits = DEFAULT_LIMITS
@@ -60,6 +58,8 @@ class Scan:
     """The readouts come from a file, so a frame may wait for what follows it at no cost."""
     findings: dict[Finding, None] = field(default_factory=dict)
     """An ordered set."""
+    failed_repetition: int | None = None
+    """Set once an error has ended the scan: frames before this one are still to be finished."""
     warnings: list[str] = field(default_factory=list)
     _said: set[str] = field(default_factory=set, repr=False)
 

@@ -187,7 +187,7 @@ def test_the_configuration_states_the_limits_for_every_command(tmp_path, monkeyp
 
 
 def test_an_earlier_releases_scout_gives_its_thickness_and_a_warning(tmp_path):
-    found, text = scan_after(Path(__file__).with_name("released") / "scout.seq", tmp_path)
+    found, text = scan_after(Path(__file__).parents[1] / "released" / "scout.seq", tmp_path)
     assert found[2] == pytest.approx(3) and "the defaults apply" in text
 
 

@@ -14,7 +14,7 @@ from ksteer_sequences.seq_layout import layout_of
 from tests import scans
 from tests.scans import replay_file
 
-RELEASED = Path(__file__).with_name("released") / "gre.seq"
+RELEASED = Path(__file__).parents[1] / "released" / "gre.seq"
 """15 lines of 30 samples, as ksteer 0.1.0 wrote them."""
 TEXT = RELEASED.read_text().replace("# Created", "# Geprüft, 20 °C\n# Created").replace("ksteer-gre", "Übung")
 

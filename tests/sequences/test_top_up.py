@@ -118,7 +118,7 @@ def test_lines_are_added_until_a_target_error_is_met(tmp_path):
 
 def test_a_top_up_that_could_not_be_joined_is_not_written(tmp_path):
     raw, seq = scanned(written(tmp_path / "first.seq", fixed_plan((64, 64), False, 16)))
-    released = Path(__file__).with_name("released") / "gre.seq"
+    released = Path(__file__).parents[1] / "released" / "gre.seq"
     for arguments, cause in [
         (("angles", "--top-up", raw, seq), "follows radial-gre or radial-se, not gre"),
         (("lines", "--top-up", raw, released), "does not record its protocol"),

@@ -98,7 +98,11 @@ class PlanLines(Planner):
         references = self.reference_kspace()
         self.scan.reference_kspace.update(references)
         for slice_index, kspace in references.items():
-            self._slices[slice_index].statistics = LineStatistics.from_kspace(kspace, self._reach)
+            statistics = self._slices[slice_index].statistics = LineStatistics.from_kspace(
+                kspace, self._reach
+            )
+            # A magnitude image would pass for an object of perfectly smooth phase.
+            statistics.realness = statistics.realness if self.reference_has_phase else None
             self._slices[slice_index].coils = len(self.scan.header.coil_labels) or len(kspace)
         if references or self.pattern_period_px:
             self.plan_ahead()

@@ -42,6 +42,7 @@ class Planner(Gadget):
     consumes = (Readout,)
     urgent = True
     plans = True
+    reference_has_phase = False
 
     plan_reference: str = setting(
         "",
@@ -170,6 +171,7 @@ class Planner(Gadget):
             reference = load_reference(Path(self.plan_reference))
         if reference is None:
             return {}
+        self.reference_has_phase = bool(np.iscomplex(reference.images).any())
         kspace = reference.choose_slices(len(self.slices)).kspace(*self.grid)
         return dict(zip(self.slices, kspace, strict=True))
 

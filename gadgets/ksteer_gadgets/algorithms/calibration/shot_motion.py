@@ -20,7 +20,7 @@ from ksteer_gadgets.algorithms.operators.cartesian import Cartesian
 _BLOCK = (128, 32)
 """The part of k-space that is used, which holds nearly all of the signal."""
 _COILS = 6
-_ROUNDS = 3
+_ROUNDS = 6
 _MODEL_ERROR = 0.02
 """The share of a readout's signal that estimated sensitivities fail to explain."""
 _LEAST_EVIDENCE = 60

@@ -29,8 +29,7 @@ _MANY_COILS = _Spread(2.0, 0.75, 1.6)
 
 _SMOOTH_PHASE = 0.6
 """The realness above which one side of k-space is trusted to give the other."""
-_ROUGH_ONE_COIL, _ROUGH_COILS = (0.75, 5, 0.6), (0.4, 2, 0.5)
-"""Otherwise: the share of the lines in a solid centre, and the falloff and highest density of the rest."""
+_UNKNOWN_REALNESS = 0.3
 _ECHO_REACH = 8
 _PEAK_FOOT = 1.25
 """Power, over the trend, down to which a peak's flanks belong to it."""
@@ -52,8 +51,11 @@ def spread_lines(
     taken[strongest_peaks(statistics, weights, count, fixed)] = True
     wish = weights**2 / (distances + 0.5) ** spread.falloff
     offset = frame_offset(frame)
-    if (statistics.realness or 0) < _SMOOTH_PHASE:
-        return _two_sided(taken, weights, np.abs(rows - mirrors) / 2, count, coils, offset)
+    realness = _UNKNOWN_REALNESS if statistics.realness is None else statistics.realness
+    if realness < _SMOOTH_PHASE:
+        # From real slices: the share of the lines in a solid centre, and the falloff and density of the rest.
+        shape = (0.4, 2, 0.5) if coils > 1 else (0.75 - 0.7 * realness, 5 - 4 * realness, 0.6)
+        return _two_sided(taken, weights, np.abs(rows - mirrors) / 2, count, shape, offset)
 
     # An object of smooth phase says the same on both sides of the echo, so each distance is taken once.
     upper = np.flatnonzero((rows > mirrors) & (mirrors >= 0) & ~taken & ~taken.take(mirrors, mode="clip"))
@@ -68,13 +70,18 @@ def spread_lines(
 
 
 def _two_sided(
-    taken: np.ndarray, weights: np.ndarray, distances: np.ndarray, count: int, coils: int, offset: float
+    taken: np.ndarray,
+    weights: np.ndarray,
+    distances: np.ndarray,
+    count: int,
+    shape: tuple[float, float, float],
+    offset: float,
 ) -> np.ndarray:
     """Where fat or B0 roughens the phase, each region has its echo on another row, and a gap leaves it dark.
 
     So the centre is solid, and the other lines thin out on both sides of it.
     """
-    core, falloff, densest = _ROUGH_COILS if coils > 1 else _ROUGH_ONE_COIL
+    core, falloff, densest = shape
     others = np.flatnonzero(~taken)
     peaks = np.count_nonzero(taken & (distances > count / 2))
     solid = max(round(core * (count - peaks)) - np.count_nonzero(taken) + peaks, 0)
@@ -125,4 +132,4 @@ def _peak_excess(
     hills = np.cumsum(~raised)
     in_peak = raised & (np.bincount(hills, summits) > 0)[hills]
     excess = (power - plain) * weights**2
-    return excess * (in_peak & (excess > _LEAST_PEAK * trend[min(count, len(trend) - 1)]))
+    return excess * (in_peak & (excess > _LEAST_PEAK * trend[min(2 * count // 3, len(trend) - 1)]))

@@ -16,7 +16,7 @@ def realness(kspace: np.ndarray, acquired: np.ndarray | None = None) -> float | 
 
     From (coil, y, x), of which a few central columns suffice. Only the `acquired` rows are compared; the
     others should hold an estimate. Brains give 0.6 to 0.9, and body slices with fat and B0 phase 0 to 0.5.
-    None if too few rows have their mirror image, or for a magnitude image, which hides its phase.
+    None if too few rows have their mirror image.
     """
     rows = kspace.shape[1]
     strip = resize_centred(kspace, (rows, min(_COLUMNS, kspace.shape[2]) - 1 | 1)).astype(np.complex128)
@@ -28,8 +28,6 @@ def realness(kspace: np.ndarray, acquired: np.ndarray | None = None) -> float | 
         return None
     filters = np.array([np.exp(-0.5 * (ky / _PHASE_WIDTH) ** 2), is_detail])
     smooth, detail = to_image(strip * filters[:, None, :, None])
-    if np.linalg.norm(smooth.imag) < 0.01 * np.linalg.norm(smooth):
-        return None
     projected = (detail * smooth.conj()).sum(axis=0) / (np.linalg.norm(smooth, axis=0) + 1e-300)
     lines = to_kspace(projected, (0,))
     likeness = np.sum((lines * mirrored(lines))[paired]).real / (np.linalg.norm(lines[paired]) ** 2 or 1)

@@ -1,0 +1,68 @@
+"""The default line plan beside fixed patterns, on every real slice and echo."""
+
+import warnings
+
+import numpy as np
+
+from benchmarks import planning_cases as cases
+from benchmarks.loop_cases import real_slices
+from benchmarks.support import DATA_DIR, print_table
+from ksteer_gadgets.algorithms.fourier import root_sum_of_squares, to_image
+from ksteer_gadgets.algorithms.metrics import relative_error
+from ksteer_gadgets.algorithms.planners.line_planning import LineRequest
+from ksteer_gadgets.algorithms.planners.line_selection import central_lines
+from ksteer_gadgets.algorithms.pocs import pocs
+from ksteer_gadgets.planning.reference import Reference
+
+
+def evenly_spaced(rows: int, count: int) -> list[int]:
+    """With the same calibration lines as the others."""
+    centre = central_lines(rows, LineRequest.within(rows, count).calibration)
+    others = np.setdiff1d(np.arange(rows), centre)
+    return [*centre, *others[np.linspace(0, len(others) - 1, count - len(centre)).round().astype(int)]]
+
+
+def ratios(kspace: np.ndarray, share: int) -> list[float]:
+    """The best fixed pattern's error, and then each plan's over it."""
+    images, rows = to_image(kspace), kspace.shape[1]
+    images /= np.percentile(root_sum_of_squares(images), 99.9)
+    case, count = cases.Case(images, Reference(images[None])), rows // share
+
+    def error(lines: object) -> float:
+        mask = np.broadcast_to(np.isin(np.arange(rows), lines)[:, None], kspace.shape[1:])
+        return relative_error(np.abs(pocs(kspace * mask, mask)), case.truth)
+
+    fixed = [cases.planned_lines(case, count, method) for method in ("central", "random")]
+    best = min(map(error, [*fixed, evenly_spaced(rows, count)]))
+    scouts = cases.SCOUT_COLUMNS
+    plans = [
+        cases.planned_lines(case, count),
+        cases.scouted_lines(case, count + scouts),
+        cases.scouted_lines(case, count),
+        cases.blind_lines(case, count),
+    ]
+    return [best, *(error(lines) / best for lines in plans)]
+
+
+def main() -> None:
+    warnings.simplefilter("ignore", UserWarning)  # One coil cannot unfold evenly spaced lines.
+    rows = [
+        [half, name, f"1/{share}", *ratios(kspace, share)]
+        for half, name, kspace in real_slices()
+        for share in (3, 4)
+    ]
+    plans = ["From a reference", "From a scout", "Scout charged", "No data"]
+    title = "Error over that of the best of central, evenly spaced and random lines"
+    print_table(title, ["Half", "Slice", "Lines", "Best fixed: error", *plans], rows)
+    summary = []
+    for half in ("tuning", "held out"):
+        own = np.array([row[4:] for row in rows if row[0] == half], float)
+        summary.append([half, *(f"{np.median(column):.2f} ({column.max():.2f})" for column in own.T)])
+    print_table("The same: median (worst)", ["Half", *plans], summary)
+
+
+if __name__ == "__main__":
+    if DATA_DIR.exists():
+        main()
+    else:
+        print("Comparing line plans needs the public data folder; set KSTEER_DATA.")
