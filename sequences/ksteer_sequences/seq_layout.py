@@ -119,9 +119,10 @@ def layout_of(sequence: pp.Sequence) -> Layout:
     imaging_paths, shots = [paths[n] for n in imaging], np.array([readout.shot for readout in readouts])
     is_even = on_grid and is_evenly_sampled(imaging_paths)
     matrix = _matrix(sequence, imaging_paths, on_grid, is_even)
+    axes = 2 + _is_3d(imaging_paths)
     for readout, path in zip(readouts, paths, strict=True):
-        readout.trajectory = (path[:, :2] / matrix[:2]).astype(np.float32)
-        distance = np.abs(path[:, 0] + 1e-3) if on_grid else np.hypot(path[:, 0], path[:, 1])
+        readout.trajectory = (path[:, :axes] / matrix[:axes]).astype(np.float32)
+        distance = np.abs(path[:, 0] + 1e-3) if on_grid else np.linalg.norm(path[:, :axes], axis=1)
         readout.fields["center_sample"] = int(np.argmin(distance))
     if "SLC" not in labels:
         _count_slices(sequence, readouts, shots, imaging)
@@ -133,7 +134,7 @@ def layout_of(sequence: pp.Sequence) -> Layout:
         encoding = _count_shots(readouts, paths, imaging, recon)
     encoding.trajectory_parameters[PLACED_BY] = GRADIENTS
     encoding.limits["kspace_encoding_step_2"] = Limit(0, 0, 0)
-    if matrix[2] > 1:
+    if matrix[2] > 1 and axes == 2:
         partitions, encoding.limits["kspace_encoding_step_2"] = _grid_indexes(imaging_paths, 2, matrix[2])
         for n, partition in zip(imaging, partitions, strict=True):
             readouts[n].fields[_PARTITION] = partition
@@ -229,17 +230,24 @@ def _count_slices(
             readout.fields["slice"] = int(index)
 
 
+def _is_3d(paths: list[np.ndarray]) -> bool:
+    """Not a stack: kz changes within readouts, or between them by parts of a step."""
+    kz = np.array([path[0, 2] for path in paths])
+    return max(np.ptp(path[:, 2]) for path in paths) > 0.5 or (np.ptp(kz) > 0.5 and not whole_steps(kz))
+
+
 def _matrix(sequence: pp.Sequence, paths: list[np.ndarray], on_grid: bool, is_even: bool) -> np.ndarray:
     """(x, y, z): as defined, else the smallest that holds the samples."""
     kz = np.array([path[0, 2] for path in paths])
-    if max(np.ptp(path[:, 2]) for path in paths) > 0.5 or (np.ptp(kz) > 0.5 and not whole_steps(kz)):
-        raise KsteerError("the sequence has a 3D trajectory, which ksteer does not reconstruct")
+    is_3d = _is_3d(paths)
+    if is_3d and on_grid:
+        raise KsteerError("the sequence's lines do not lie on whole partitions, which ksteer cannot place")
     defined = np.ravel(sequence.definitions.get("Matrix", ()))
     if defined.shape == (3,) and defined.dtype.kind in "fi" and (defined >= 1).all():
         return defined.astype(int)
     samples = np.concatenate(paths)
     matrix = 2 * np.ceil(np.abs(samples).max(axis=0) - GRID_TOLERANCE).astype(int)
-    for axis in (1, 2) if on_grid else (2,):
+    for axis in (1, 2) if on_grid else () if is_3d else (2,):
         indexes = np.floor(samples[:, axis] + 0.25)
         # An even grid may reach +N / 2 in place of -N / 2.
         matrix[axis] = 2 * np.abs(indexes).max() + (indexes.min() == -indexes.max())
@@ -250,7 +258,7 @@ def _matrix(sequence: pp.Sequence, paths: list[np.ndarray], on_grid: bool, is_ev
             round(matrix[1] * _fov_m(sequence)[0] / _fov_m(sequence)[1]),
         )
         matrix[0] = square if abs(2 * reach - square) < 3 else 2 * round(reach)
-    if np.ptp(kz) <= 0.5:
+    if np.ptp(kz) <= 0.5 and not is_3d:
         matrix[2] = 1
     if min(matrix[:2]) < 2:
         raise KsteerError("the sequence encodes no image: its gradients do not span both kx and ky")

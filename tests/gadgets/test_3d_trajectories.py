@@ -1,11 +1,13 @@
 """3D radial scans, and stacks that do not come apart into planes, from readouts to volume."""
 
 import numpy as np
+import pypulseq as pp
 import pytest
 
 from ksteer_gadgets.algorithms.fourier import to_kspace
 from ksteer_gadgets.mrd.arrays import trajectory_readouts
 from ksteer_gadgets.mrd.header import Space
+from ksteer_gadgets.mrd.messages import Readout
 from tests.scans import (
     along,
     errors,
@@ -13,6 +15,7 @@ from tests.scans import (
     header,
     ksteer,
     reconstruct,
+    replay_file,
     space,
     spokes,
     volume_images,
@@ -79,3 +82,24 @@ def test_stacks_with_rotated_or_missing_partitions(spoke_count, turn, partitions
     )
     assert outcome.images[0].meta["Method"] == [method]
     assert outcome.error(TRUTH) < 0.05
+
+
+def test_a_pulseq_file_gives_a_3d_trajectory(tmp_path):
+    samples, path = kooshball(200)
+    fov_m, sequence = np.array([0.256, 0.256, 0.192]), pp.Sequence()
+    for step in (path[:, 1] - path[:, 0]) * (32, 32, 16) / fov_m:
+        reads = [
+            pp.make_trapezoid(axis, amplitude=along / 5e-5 + 1e-3, flat_time=3.2e-3, rise_time=2e-4)
+            for axis, along in zip("xyz", step, strict=True)
+        ]
+        sequence.add_block(pp.make_block_pulse(0.1, duration=2e-4, use="excitation"))
+        sequence.add_block(
+            *(pp.make_trapezoid(g.channel, area=-g.amplitude * 1.725e-3, duration=1e-3) for g in reads)
+        )
+        sequence.add_block(*reads, pp.make_adc(64, dwell=5e-5, delay=2e-4))
+    sequence.set_definition("FOV", fov_m)
+    sequence.write(str(tmp_path / "3d.seq"))
+    raw = write_hdf5(
+        tmp_path / "raw.h5", header(), [Readout.from_array(spoke) for spoke in samples.swapaxes(0, 1)]
+    )
+    assert replay_file(raw, "--seq", tmp_path / "3d.seq").error(TRUTH) < 0.06

@@ -1,4 +1,4 @@
-"""Says to each kind of peer only what it survives: stock clients take images and text, Gadgetron no text."""
+"""Sends only the message types that this client can read: Gadgetron fails on text."""
 
 import contextlib
 import socket

@@ -142,7 +142,7 @@ class LineTrials:
         )
         settled = squared_change(image, restored)
         # Of an error in signal, a magnitude shows the part that is in phase with the image.
-        in_phase = 0.55 + 0.38 * model.realness**3
+        in_phase = 0.58 + 0.48 * model.realness**3
         return replace(
             model,
             coupling=self._coupling(model, energies, scale),

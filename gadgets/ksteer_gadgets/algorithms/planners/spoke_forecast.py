@@ -2,8 +2,7 @@
 
 Spokes are like draws from the N of a full scan, so n of them leave a squared error of a · (1/n - 1/N).
 The change of the image from n spokes to m, which the earlier image had not used, is then a · (1/n - 1/m)
-and gives a. Where sparsity pays, a itself falls as n^(1 - p), and less of the error is left
-than that figure says: by 1/p in theory, and by 1/p^0.6 on real slices.
+and gives a. Where sparsity pays, a itself falls as n^(1 - p), and the error is 1/p of that figure.
 """
 
 from bisect import insort
@@ -15,11 +14,11 @@ import numpy as np
 from ksteer_gadgets.algorithms.planners.forecast import squared_change
 from ksteer_gadgets.algorithms.planners.placement import GOLDEN_FRACTION
 
-_USUAL_POWER, _POWERS = 1.3, (1.0, 2.2)
-"""p, which is 1 to 1.8 on real slices."""
-_POWER_PRIOR = 0.4
+_USUAL_POWER, _POWERS = 1.7, (1.0, 3.0)
+"""p, which is 1 to 2.5 on real slices."""
+_POWER_PRIOR = 0.1
 """The usual power counts as much as trials with this spread of log spokes."""
-_MEMORY = 0.75
+_MEMORY = 0.7
 """The weight that a trial keeps with each later one."""
 
 
@@ -38,17 +37,19 @@ class SpokeForecast:
         count = max(len(angles_rad), 1)
         if count >= self.full_count:
             return 0.0
-        return float(
-            np.sqrt(self.level / self.power**0.6 * count**-self.power * (1 - count / self.full_count))
-        )
+        return float(np.sqrt(self.level / self.power * count**-self.power * (1 - count / self.full_count)))
 
     def choose(self, angles_rad: Sequence[float], count: int, part: int) -> list[float]:
-        """Each splits the widest gap in the golden ratio, so that any number of them is nearly even."""
+        """Golden angles, of which any number is nearly even. Among other spokes, they take the wide gaps."""
         taken, chosen = sorted(angle % np.pi for angle in angles_rad), list[float]()
         for _ in range(count):
-            gaps = np.diff([*taken, taken[0] + np.pi]) if taken else np.zeros(1)
-            widest = int(gaps.round(4).argmax())
-            chosen.append(round(float((taken or [0])[widest] + GOLDEN_FRACTION * gaps[widest]) % np.pi, 6))
+            angle_rad = len(taken) * GOLDEN_FRACTION % 1 * np.pi
+            if taken:
+                gaps = np.diff([*taken, taken[0] + np.pi])
+                wide = np.flatnonzero(gaps > 0.9 * gaps.max())
+                splits = np.array(taken)[wide] + np.outer([GOLDEN_FRACTION, 1 - GOLDEN_FRACTION], gaps[wide])
+                angle_rad = splits.flat[np.abs(np.sin(splits - angle_rad)).argmin()] % np.pi
+            chosen.append(round(float(angle_rad), 6))
             insort(taken, chosen[-1])
         return chosen
 
