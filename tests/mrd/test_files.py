@@ -7,6 +7,7 @@ import h5py
 import ismrmrd
 import numpy as np
 import pytest
+from scipy.ndimage import center_of_mass
 
 from ksteer_gadgets.algorithms.metrics import relative_error
 from ksteer_gadgets.errors import KsteerError
@@ -132,19 +133,22 @@ def test_unreadable_files_are_refused_in_one_line(tmp_path):
 
 
 @pytest.mark.parametrize(
-    ("name", "shape", "method"),
+    ("name", "shape", "method", "centroid_px"),
     [
-        ("Koma_signal.mrd", (102, 102), "direct"),
-        ("brain_4ch_r4.h5", (256, 256), "pocs"),
-        ("heart_radial_12ch_25spokes.h5", (256, 256), "focuss"),
-        ("phantom_radial_4ch_256spokes.h5", (256, 256), "direct"),
-        ("scanhub_osi2_tse3d.mrd", (10, 100, 100), "direct"),
-        ("signals_spiralout_clean_slc30.h5", (220, 220), "direct"),
+        ("Koma_signal.mrd", (102, 102), "direct", (1.7, 0.1)),
+        ("brain_4ch_r4.h5", (256, 256), "pocs", (5.5, 1.5)),
+        ("heart_radial_12ch_25spokes.h5", (256, 256), "focuss", (-4.7, 20.6)),
+        ("phantom_radial_4ch_256spokes.h5", (256, 256), "direct", (30.0, 22.2)),
+        ("scanhub_osi2_tse3d.mrd", (10, 100, 100), "direct", (-1.5, -0.4)),
+        ("signals_spiralout_clean_slc30.h5", (220, 220), "direct", (1.8, 0.6)),
     ],
 )
-def test_public_scans_replay_to_an_object_on_a_dark_background(tmp_path, name, shape, method):
+def test_public_scans_replay_unmirrored_on_a_dark_background(tmp_path, name, shape, method, centroid_px):
     assert ksteer("replay", public_data(f"data/mrd/{name}"), "-o", tmp_path / "out.h5").status == 0
     (image,) = stored_images(tmp_path / "out.h5")
     pixels = image.data.squeeze()
     assert (pixels.shape, image.meta["Method"]) == (shape, [method])
     assert np.median(pixels[..., :3]) < 0.05 * np.percentile(pixels, 99)
+    energy = np.square(pixels.reshape(-1, *shape[-2:]).sum(axis=0), dtype=float)
+    offsets_px = np.subtract(center_of_mass(energy), np.floor_divide(shape[-2:], 2))
+    assert offsets_px == pytest.approx(centroid_px, rel=0.25, abs=0.3)

@@ -7,9 +7,10 @@ from typing import Any
 import numpy as np
 
 from ksteer_gadgets.algorithms.calibration.centre import AMPLE_LINES, Calibration
+from ksteer_gadgets.algorithms.calibration.compression import mix_coils, principal_coils
 from ksteer_gadgets.algorithms.calibration.measurement import Measurement
 from ksteer_gadgets.algorithms.focuss import FocussStream
-from ksteer_gadgets.algorithms.fourier import to_kspace
+from ksteer_gadgets.algorithms.fourier import to_image, to_kspace
 from ksteer_gadgets.algorithms.planners.forecast import Forecast
 from ksteer_gadgets.algorithms.planners.line_forecast import LineTrials
 from ksteer_gadgets.algorithms.planners.spoke_forecast import SpokeTrials
@@ -25,6 +26,10 @@ from ksteer_gadgets.steering import Steering
 
 _HELD_OUT = 7
 """A frame that had no trial holds out one in this many of its readouts for one."""
+_REVIEWED_PROFILES, _FEWEST_COLUMNS = 400, 48
+"""Coils times columns. A review must take less time than the sequence takes for a part."""
+_REVIEWED_COILS = 3
+"""Virtual coils in a review of spokes, for the same reason."""
 
 
 class _Reviewer:
@@ -98,19 +103,32 @@ class _LineReviewer(_Reviewer):
         self._gadget, self._trials = gadget, LineTrials()
         self._maps: np.ndarray | None = None
         self._previous: np.ndarray | None = None
+        self._frame: CartesianFrame | None = None
 
     def entries(self, frame: CartesianFrame) -> list[Any]:
         return np.flatnonzero(frame.mask.any(axis=1)).tolist()
 
     def forecast(self, frame: CartesianFrame) -> Forecast:
-        return self._trials.forecast(frame.kspace, frame.mask.max(axis=1), measurement_of(frame).noise_std)
+        return self._trials.forecast(self._sample(frame), frame.mask.max(axis=1), self._noise_std)
+
+    def _sample(self, frame: CartesianFrame) -> np.ndarray:
+        """The k-space of evenly spaced image columns, which are enough to judge the lines by."""
+        if frame is not self._frame:
+            (coils, rows, columns), acquired = frame.kspace.shape, self.entries(frame)
+            step = max(min(coils * columns // _REVIEWED_PROFILES, columns // _FEWEST_COLUMNS), 1)
+            profiles = to_image(frame.kspace[:, acquired], (-1,))[..., columns // 2 % step :: step]
+            self._kspace = np.zeros((coils, rows, profiles.shape[-1]), np.complex64)
+            self._kspace[:, acquired] = to_kspace(profiles, (-1,))
+            self._frame, self._noise_std = frame, measurement_of(frame).noise_std
+        return self._kspace
 
     def reconstruct(self, frame: CartesianFrame, hold_out: bool = False) -> None:
-        mask = frame.mask.copy()
+        kspace = self._sample(frame)
+        mask = np.repeat(frame.mask.max(axis=1, keepdims=True), kspace.shape[2], axis=1)
         if hold_out:
             outer = [row for row in self.entries(frame) if abs(row - len(mask) // 2) > AMPLE_LINES // 2]
             mask[outer[1::_HELD_OUT]] = False
-        measured = Measurement.on_grid(frame.kspace, mask).knowing(frame.info.noise_std)
+        measured = Measurement.on_grid(kspace, mask).knowing(self._noise_std)
         calibration = Calibration(measured.kspace, mask)
         try:
             if self._maps is None and calibration.line_count >= AMPLE_LINES:
@@ -131,6 +149,7 @@ class _LineReviewer(_Reviewer):
 class _SpokeReviewer(_Reviewer):
     def __init__(self, stream: FocussStream) -> None:
         self._stream, self._trials = stream, SpokeTrials()
+        self._mixing: np.ndarray | None = None
 
     def entries(self, frame: NonCartesianFrame) -> list[Any]:
         return list(range(len(frame.trajectory)))
@@ -140,12 +159,14 @@ class _SpokeReviewer(_Reviewer):
 
     def reconstruct(self, frame: NonCartesianFrame, hold_out: bool = False) -> None:
         count = len(frame.trajectory)
+        if self._mixing is None:
+            self._mixing = principal_coils(frame.samples)[0][:_REVIEWED_COILS]
+        samples = mix_coils(self._mixing, frame.samples)
         # A trial takes two images, so the first part is also reconstructed without every third spoke.
         for used in (np.arange(count) % 3 != 1, np.ones(count, bool))[self.has_estimate :]:
-            some = replace(frame, samples=frame.samples[:, used], trajectory=frame.trajectory[used])
-            self._trials.remember(
-                np.abs(self._stream.reconstruct(measurement_of(some)).image), int(used.sum())
-            )
+            some = replace(frame, samples=samples[:, used], trajectory=frame.trajectory[used])
+            image = np.abs(self._stream.reconstruct(measurement_of(some)).image)
+            self._trials.remember(image, int(used.sum()))
         self.has_estimate = True
 
 
