@@ -11,13 +11,14 @@ import ismrmrd
 import numpy as np
 import pytest
 
+from ksteer_gadgets.algorithms.metrics import relative_error
 from ksteer_gadgets.chains import chain_names
 from ksteer_gadgets.mrd.messages import Close, ConfigText, GadgetError, Image, Readout, Text, Waveform
 from ksteer_gadgets.mrd.wire import MessageReader, encode
 from ksteer_gadgets.planning.carriers import carried_plan
 from ksteer_gadgets.planning.plan import Plan
 from ksteer_sequences.feedback import PlanReceiver
-from tests.scans import connect, header, ksteer, lines, replies, xml_of
+from tests.scans import connect, header, kspace_of, ksteer, lines, phantom, replies, xml_of
 
 
 def configuration(**properties):
@@ -120,3 +121,26 @@ def test_chain_xml_is_installed_for_every_chain_and_edits_are_kept(tmp_path):
     assert [node.tag for node in stock] == ["gadget", "external", "gadget"]
     assert stock.find("external/connect").get("port") == "9123"
     assert "--force" in ksteer("gadgetron", tmp_path).text
+
+
+@pytest.mark.parametrize("kind", ["execute", "connect"])
+def test_a_frame_is_steered_in_band_with_no_readout_ahead_of_its_first_part(shared_server, kind):
+    properties = configuration(chain="planned-pocs", target_error=0.02, plan_carrier="waveform")
+    kspace, acquired = kspace_of(), []
+    with launched("planned_pocs") if kind == "execute" else connect(shared_server.port) as peer:
+        peer.sendall(encode(properties, xml_of(header())))
+        with peer.makefile("rb") as incoming:
+            reader = MessageReader(incoming)
+            while plan := carried_plan(message := reader.read()):
+                if not plan.frame:
+                    acquired += plan.lines
+                    peer.sendall(encode(*lines(kspace, plan.lines, flagged=not plan.more)))
+            peer.sendall(encode(Close()))
+            assert list(iter(reader.read, None))[-1] == Close()
+    assert len(acquired) < 48 and relative_error(message.data[0, 0], phantom()) < 0.024
+    assert float(message.meta["EstimatedError"][0]) < 0.024
+
+
+def test_no_shipped_chain_needs_the_storage_server(tmp_path):
+    assert ksteer("gadgetron", tmp_path).status == 0
+    assert not [path.name for path in tmp_path.iterdir() if "NoiseAdjust" in path.read_text()]

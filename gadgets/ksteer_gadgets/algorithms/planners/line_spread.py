@@ -27,9 +27,11 @@ _ONE_COIL = _Spread(4.0, 1.0, 3.5)
 _TWO_OR_THREE_COILS = _Spread(2.6, 1.0, 2.0)
 _MANY_COILS = _Spread(2.0, 0.75, 1.6)
 
-_SMOOTH_PHASE = 0.6
+_SMOOTH_PHASE = 0.65
 """The realness above which one side of k-space is trusted to give the other."""
 _UNKNOWN_REALNESS = 0.3
+_STRONG_SHARE, _MOST_FOR_ECHO = 1.5e-3, 0.6
+"""Of the energy, above which a line belongs to a spread echo; and of the free lines, the most for those."""
 _ECHO_REACH = 8
 _PEAK_FOOT = 1.25
 """Power, over the trend, down to which a peak's flanks belong to it."""
@@ -48,10 +50,12 @@ def spread_lines(
     distances = np.abs(rows - mirrors) // 2
     taken = np.zeros(len(rows), bool)
     taken[fixed] = True
-    taken[strongest_peaks(statistics, weights, count, fixed)] = True
+    realness = _UNKNOWN_REALNESS if statistics.realness is None else statistics.realness
+    if statistics.realness is not None and realness < _SMOOTH_PHASE:
+        taken[_strong_lines(statistics.power * ~taken / statistics.power.sum(), count - len(fixed))] = True
+    taken[strongest_peaks(statistics, weights, count, np.flatnonzero(taken))] = True
     wish = weights**2 / (distances + 0.5) ** spread.falloff
     offset = frame_offset(frame)
-    realness = _UNKNOWN_REALNESS if statistics.realness is None else statistics.realness
     if realness < _SMOOTH_PHASE:
         # From real slices: the share of the lines in a solid centre, and the falloff and density of the rest.
         shape = (0.4, 2, 0.5) if coils > 1 else (0.75 - 0.7 * realness, 5 - 4 * realness, 0.6)
@@ -67,6 +71,12 @@ def spread_lines(
         others = np.flatnonzero(~taken)
         taken[others[spread_indexes(wish[others], left, offset)]] = True
     return np.flatnonzero(taken)
+
+
+def _strong_lines(shares: np.ndarray, room: int) -> np.ndarray:
+    """B0 spreads the echo over many lines. Each holds some region's signal, so they go before peaks."""
+    strongest = np.argsort(-shares)[: round(_MOST_FOR_ECHO * room)]
+    return strongest[shares[strongest] > _STRONG_SHARE]
 
 
 def _two_sided(

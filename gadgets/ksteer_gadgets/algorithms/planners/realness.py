@@ -15,7 +15,7 @@ def realness(kspace: np.ndarray, acquired: np.ndarray | None = None) -> float | 
     """The correlation of k(ky) with conj k(-ky) beyond the centre, once the image's smooth phase is removed.
 
     From (coil, y, x), of which a few central columns suffice. Only the `acquired` rows are compared; the
-    others should hold an estimate. Brains give 0.6 to 0.9, and body slices with fat and B0 phase 0 to 0.5.
+    others should hold an estimate. Brains give 0.7 or more, and body slices with fat and B0 phase 0 to 0.5.
     None if too few rows have their mirror image.
     """
     rows = kspace.shape[1]
