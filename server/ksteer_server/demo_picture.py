@@ -71,7 +71,19 @@ def _draw_rescued(block: SubFigure, scan: Rescued) -> None:
     for axes, (image, title, colour) in zip(block.subplots(1, 4), columns, strict=True):
         white = float(np.percentile(image, 99.8))
         _show(axes, image, f"{title}: {relative_error(image, scan.full):.1%}", "gray", white, colour)
-        _magnify(axes, image, white)
+        _draw_inset(axes, np.abs(_fitted(image, scan.full) - scan.full), 0.1 * scan.full.max())
+
+
+def _draw_inset(axes: Axes, error: np.ndarray, top: float) -> None:
+    inset = axes.inset_axes((0.62, 0.01, 0.37, 0.37), xticks=[], yticks=[])
+    inset.imshow(error, "inferno", vmin=0, vmax=top)
+    inset.text(0.04, 0.88, "error", color=_TEXT, size=8, transform=inset.transAxes)
+    inset.spines[:].set_color(_FAINT)
+
+
+def _fitted(image: np.ndarray, truth: np.ndarray) -> np.ndarray:
+    pixels = image.astype(float)
+    return pixels * np.vdot(pixels, truth) / np.vdot(pixels, pixels)
 
 
 def _draw_loop(block: SubFigure, outcome: Outcome) -> None:
@@ -90,8 +102,7 @@ def _draw_loop(block: SubFigure, outcome: Outcome) -> None:
         (outcome.planned, f"{len(outcome.plan)} planned {unit}, {method}", _ACCENT),
     )
     for upper, lower, (image, title, colour) in zip(above[1:], below[1:], columns, strict=True):
-        pixels = image.astype(float)
-        fitted = pixels * np.vdot(pixels, truth) / np.vdot(pixels, pixels)
+        fitted = _fitted(image, truth)
         _show(upper, fitted, title, "gray", white, colour)
         _magnify(upper, fitted, white)
         error = f"Error {relative_error(image, truth):.1%}"

@@ -13,7 +13,7 @@ def test_the_demo_shows_a_gain_and_replaces_only_its_own_files(tmp_path):
     stopped, estimated, repeated, spoiled, dropped, still, *others = map(
         float, re.findall(r"([\d.]+)%", result.text)
     )
-    assert max(stopped, estimated) < 4.8 and int(re.search(r"after (\d+) of 256", result.text)[1]) < 128
+    assert max(stopped, estimated) < 3.6 and int(re.search(r"after (\d+) of 256", result.text)[1]) < 128
     assert repeated < 1.1 * still < dropped and spoiled > 2 * still
     errors = np.reshape(others, (2, 3))
     assert (errors[:, 0] < 0.75 * errors[:, 1:].min(axis=1)).all()

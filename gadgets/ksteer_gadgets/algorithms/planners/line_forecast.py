@@ -30,6 +30,8 @@ _FALLOFF = 1.2
 """Outer lines hold less that is structured, so α falls as this power of their distance."""
 _MEMORY = 0.6
 """The weight that a trial keeps with each later part, since α grows as k-space fills."""
+_EARLY_CAUTION = 0.35
+"""Coils fill the first gaps better than later ones, so the first trials put the error this much too low."""
 _HIGHEST_COUPLING = 8
 _BEYOND_CENTRE = 6
 """Lines of the first part, after its central block."""
@@ -143,10 +145,12 @@ class LineTrials:
         settled = squared_change(image, restored)
         # Of an error in signal, a magnitude shows the part that is in phase with the image.
         in_phase = 0.58 + 0.48 * model.realness**3
+        earliness = np.interp(np.count_nonzero(taken) / first_line_count(len(taken)), (1.5, 3.3), (1, 0))
+        caution = 1 + _EARLY_CAUTION * float(earliness) * (coils > 1)
         return replace(
             model,
             coupling=self._coupling(model, energies, scale),
-            signal_cost=in_phase / (float(np.square(image, dtype=float).sum()) or 1),
+            signal_cost=caution**2 * in_phase / (float(np.square(image, dtype=float).sum()) or 1),
             noise_cost=max(squared_change(image, noisy) - settled, 0) / (noise.sum() or 1),
             settled_cost=settled,
         )
