@@ -23,7 +23,10 @@ SLICES = {
     "Neonate, 32 coils": "cart_neonate_32ch_synth.npz",
 }
 """The default was tuned on these."""
-OTHER_SLICES = {"Sagittal brain, 8 simulated coils": "cart_brain_sag_1ch.npz"}
+OTHER_SLICES = {
+    "Sagittal brain, 8 simulated coils": "cart_brain_sag_1ch.npz",
+    "Chest, 8 simulated coils": "cart_heart_bssfp_1ch.npz",
+}
 NOISE_SHARES = (0.0, 0.01, 0.03, 0.08)
 
 
