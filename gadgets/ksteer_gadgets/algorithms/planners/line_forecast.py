@@ -30,7 +30,7 @@ _FALLOFF = 1.2
 """Outer lines hold less that is structured, so α falls as this power of their distance."""
 _MEMORY = 0.6
 """The weight that a trial keeps with each later part, since α grows as k-space fills."""
-_EARLY_CAUTION = 0.35
+_EARLY_CAUTION = 0.5
 """Coils fill the first gaps better than later ones, so the first trials put the error this much too low."""
 _HIGHEST_COUPLING = 8
 _BEYOND_CENTRE = 6
@@ -145,7 +145,7 @@ class LineTrials:
         settled = squared_change(image, restored)
         # Of an error in signal, a magnitude shows the part that is in phase with the image.
         in_phase = 0.58 + 0.48 * model.realness**3
-        earliness = np.interp(np.count_nonzero(taken) / first_line_count(len(taken)), (1.5, 3.3), (1, 0))
+        earliness = np.interp(np.count_nonzero(taken) / first_line_count(len(taken)), (1.5, 4.5), (1, 0))
         caution = 1 + _EARLY_CAUTION * float(earliness) * (coils > 1)
         return replace(
             model,
