@@ -14,7 +14,7 @@ import numpy as np
 from ksteer_gadgets.algorithms.planners.forecast import squared_change
 from ksteer_gadgets.algorithms.planners.placement import GOLDEN_FRACTION
 
-_USUAL_POWER, _POWERS = 1.7, (1.0, 3.0)
+_USUAL_POWER, _POWERS = 1.45, (1.0, 3.0)
 """p, which is 1 to 2.5 on real slices."""
 _POWER_PRIOR = 0.1
 """The usual power counts as much as trials with this spread of log spokes."""
@@ -78,5 +78,7 @@ class SpokeTrials:
         count, level = (np.average(values, weights=weights) for values in (counts, levels))
         fall = _POWER_PRIOR * (_USUAL_POWER - 1) - weights @ ((counts - count) * (levels - level))
         power = float(np.clip(1 + fall / (weights @ (counts - count) ** 2 + _POWER_PRIOR), *_POWERS))
+        # Until trials show that sparsity pays, a frame must not end on the hope of it.
+        power = 1 + (power - 1) * min((len(self._trials) - 1) / 2, 1)
         full_count = full_spoke_count(max(self._newest[0].shape))
         return SpokeForecast(float(np.exp(level + (power - 1) * count)), power, full_count)
