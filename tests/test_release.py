@@ -65,7 +65,7 @@ def test_a_name_imports_with_its_arguments(path, arguments):
 
 def test_stcr_takes_noise_std_among_its_options():
     kspace, mask = np.array([kspace_of(phantom((16, 16)), 1)] * 3), np.ones((16, 16), bool)
-    quiet, noisy = (stcr(kspace, mask, noise_std=std, iterations=5) for std in (1e-4, 0.2))
+    quiet, noisy = (stcr(kspace, mask, noise_std=std) for std in (1e-4, 0.2))
     assert relative_error(quiet, noisy) > 0.01
 
 
