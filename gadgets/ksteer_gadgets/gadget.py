@@ -54,14 +54,14 @@ class Scan:
     """The peer is Gadgetron, which takes neither text, int16 images nor message 1028."""
     is_cut: bool = False
     """The stream broke off, so the frames still open are incomplete."""
+    warnings: list[str] = field(default_factory=list)
+    _said: set[str] = field(default_factory=set, repr=False)
     is_recording: bool = False
     """The readouts come from a file, so a frame may wait for what follows it at no cost."""
     findings: dict[Finding, None] = field(default_factory=dict)
     """An ordered set."""
     failed_repetition: int | None = None
     """Set once an error has ended the scan: frames before this one are still to be finished."""
-    warnings: list[str] = field(default_factory=list)
-    _said: set[str] = field(default_factory=set, repr=False)
 
     def note(self, text: str) -> None:
         """Tell the user what was decided. The same text is sent once per scan."""
