@@ -22,7 +22,6 @@ from ksteer_gadgets.settings import setting
 from ksteer_gadgets.steering import Review, Steering
 
 _FEWEST_IN_A_PART = 6
-_PARTS_IN_A_FULL_SCAN = 24
 
 
 @dataclass
@@ -36,6 +35,8 @@ class _Frame:
 
 class SteeredPlanner(Planner):
     """With neither setting, it plans as its other base class does."""
+
+    parts_in_full_scan = 24
 
     target_error: float | None = setting(
         None,
@@ -128,7 +129,7 @@ class SteeredPlanner(Planner):
         loop = FrameLoop(
             target_error=target,
             ceiling=self.ceiling if target else len(wanted),
-            step=max(self.full_count // _PARTS_IN_A_FULL_SCAN, _FEWEST_IN_A_PART),
+            step=max(self.full_count // self.parts_in_full_scan, _FEWEST_IN_A_PART),
             repeat_share=self.repeat_limit * self.repeat_spoiled,
             wanted=wanted,
         )
@@ -220,6 +221,8 @@ class SteerLines(SteeredPlanner, PlanLines):
 class SteerAngles(SteeredPlanner, PlanAngles):
     """Plans angles from a scout, or part by part from the reconstruction."""
 
+    parts_in_full_scan = 40
+
     @property
     def full_count(self) -> int:
         return full_spoke_count(self._matrix)
@@ -229,7 +232,7 @@ class SteerAngles(SteeredPlanner, PlanAngles):
         return self.spoke_count or (self.full_count if self.target_error else self._count)
 
     def blind_start(self, slice_index: int) -> tuple[Forecast, int]:
-        return SpokeForecast(), max(self.full_count // 16, 2 * _FEWEST_IN_A_PART)
+        return SpokeForecast(), max(self.full_count // 24, 2 * _FEWEST_IN_A_PART)
 
     def fixed_entries(self, slice_index: int, frame: int) -> list[Any]:
         return list(dict.fromkeys(self.choose(slice_index, frame, 0)["angles"].tolist()))
