@@ -155,7 +155,7 @@ class _SpokeReviewer(_Reviewer):
         return list(range(len(frame.trajectory)))
 
     def forecast(self, frame: NonCartesianFrame) -> Forecast:
-        return self._trials.forecast()
+        return self._trials.forecast(is_final=frame.info.review is None)
 
     def reconstruct(self, frame: NonCartesianFrame, hold_out: bool = False) -> None:
         count = len(frame.trajectory)

@@ -18,6 +18,8 @@ _USUAL_POWER, _POWERS = 1.45, (1.0, 3.0)
 """p, which is 1 to 2.5 on real slices."""
 _POWER_PRIOR = 0.1
 """The usual power counts as much as trials with this spread of log spokes."""
+_TRUSTED_TRIALS = (6, 2)
+"""After so many, the fitted power counts in full: for planning, and for an image's estimate."""
 _MEMORY = 0.7
 """The weight that a trial keeps with each later one."""
 
@@ -69,7 +71,8 @@ class SpokeTrials:
             self._trials.append((np.log(before * count) / 2, np.log(level + 1e-12)))
         self._newest = image, count
 
-    def forecast(self) -> SpokeForecast:
+    def forecast(self, is_final: bool = False) -> SpokeForecast:
+        """A final one only describes the frame, and so needs less caution than one that may end it."""
         if not (self._trials and self._newest):
             return SpokeForecast()
         # The first trial took spokes out of an even set, which costs more than usual.
@@ -79,6 +82,6 @@ class SpokeTrials:
         fall = _POWER_PRIOR * (_USUAL_POWER - 1) - weights @ ((counts - count) * (levels - level))
         power = float(np.clip(1 + fall / (weights @ (counts - count) ** 2 + _POWER_PRIOR), *_POWERS))
         # Until trials show that sparsity pays, a frame must not end on the hope of it.
-        power = 1 + (power - 1) * min((len(self._trials) - 1) / 2, 1)
+        power = 1 + (power - 1) * min((len(self._trials) - 1) / _TRUSTED_TRIALS[is_final], 1)
         full_count = full_spoke_count(max(self._newest[0].shape))
         return SpokeForecast(float(np.exp(level + (power - 1) * count)), power, full_count)
