@@ -145,7 +145,7 @@ class LineTrials:
         settled = squared_change(image, restored)
         # Of an error in signal, a magnitude shows the part that is in phase with the image.
         in_phase = 0.58 + 0.48 * model.realness**3
-        earliness = np.interp(np.count_nonzero(taken) / first_line_count(len(taken)), (1.5, 4.5), (1, 0))
+        earliness = np.interp(taken.mean(), (0.13, 0.39), (1, 0))
         caution = 1 + _EARLY_CAUTION * float(earliness) * (coils > 1)
         return replace(
             model,
