@@ -7,8 +7,8 @@ import numpy as np
 from ksteer_gadgets.algorithms.grappa.lattice import Lattice, Sampling
 from ksteer_gadgets.errors import KsteerError
 
-DEFAULT_REGULARISATION = 1e-3
-"""Of the sources' mean energy. On real brains, a tenth or four times this moves the error by under 4%."""
+DEFAULT_REGULARISATION = 3e-3
+"""Of the sources' mean energy. Real brains change by under 4% from 1e-4 to 4e-3; moving series want more."""
 _READOUT_NEIGHBOURS = 5
 _PLANE_NEIGHBOURS = 8
 _EQUATIONS_PER_WEIGHT = 12
