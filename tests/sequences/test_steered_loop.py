@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 
+from benchmarks.loop_cases import steered_scan
 from ksteer_gadgets.algorithms.fourier import root_sum_of_squares, to_kspace
 from ksteer_gadgets.algorithms.metrics import relative_error
 from ksteer_gadgets.chain import run_chain
@@ -15,11 +16,12 @@ from ksteer_gadgets.planning.top_up import top_up
 from ksteer_sequences.phantoms import coil_sensitivities, head_slice, smooth_phase
 from ksteer_sequences.player import Player
 from ksteer_sequences.protocol import Protocol
-from ksteer_sequences.recording import Recording
+from ksteer_sequences.recording import Recording, load_recording
 from ksteer_sequences.scan_settings import Loop, Motion, Physics
 from ksteer_sequences.scanner import VirtualScanner
 from ksteer_sequences.server_link import Destination
 from ksteer_sequences.subject import Subject
+from tests.support import public_data
 
 SHAPE = (96, 80)
 SHOTS = Protocol(shot_readouts=4)
@@ -202,3 +204,11 @@ def test_a_top_up_repeats_spoiled_shots_and_adds_what_a_target_needs():
     second[0].head.idx.slice = 1
     with pytest.raises(KsteerError, match="one frame of one slice"):
         top_up(player.header, readouts + second)
+
+
+def test_a_real_phantom_under_two_coils_repeats_only_its_twitches():
+    subject = load_recording(public_data("data/scanner/product_gre.dat"))
+    scan = steered_scan(
+        subject, False, None, Motion(twitch_shots="7,9"), 96, repeat_spoiled=True, iterations=3
+    )
+    assert scan.record.repeated_readouts == 16

@@ -88,7 +88,9 @@ def find_shots(
     is_plane = len({place[1] for place in places}) == 1 and not any(
         r.head.flags & flags.REVERSE for r in readouts
     )
-    if is_plane and len(segments) <= _MOST_FITTED_SHOTS:
+    # With several coils, navigators see every direction, and more surely than a fit to few lines does.
+    is_navigated = lines is not None and {r.head.idx.segment for r in navigators} >= set(segments)
+    if is_plane and not is_navigated and len(segments) <= _MOST_FITTED_SHOTS:
         poses = (
             _line_poses(data, readouts, numbers, encoding, lines)
             if lines

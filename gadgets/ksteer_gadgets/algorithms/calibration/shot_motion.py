@@ -25,7 +25,10 @@ _MODEL_ERROR = 0.02
 """The share of a readout's signal that estimated sensitivities fail to explain."""
 _LEAST_EVIDENCE = 60
 """χ² for a shot's three parameters."""
-_LEAST_MOTION_PX = 0.4
+_LEAST_MOTION_PX = 0.8
+"""A still phantom that fills the field of two coils shows shifts of up to 0.7 pixels."""
+_TELLING_LINES = 1 / 4
+"""Of the matrix: a shot with no line this near the centre has too little signal to be judged."""
 _TURN_RADIUS = 0.3
 """Of the field of view: a turn counts as the shift that it causes this far out."""
 _SPOKE_CELLS, _SPOKE_GRID, _FEWEST_SPOKES = 4.6, 15, 24
@@ -70,7 +73,8 @@ def line_poses(
         poses = _select(_line_equations(moved, rows, shots, shot_count, mask, shape), known)
         if np.abs(poses - known)[:, :2].max() < 0.1:
             break
-    return poses * (np.linalg.norm(poses, axis=1, keepdims=True) > _LEAST_MOTION_PX)
+    is_telling = np.isin(np.arange(shot_count), shots[np.abs(ky[:, 0]) <= _TELLING_LINES])
+    return poses * (is_telling & (np.linalg.norm(poses, axis=1) > _LEAST_MOTION_PX))[:, None]
 
 
 def _line_equations(
