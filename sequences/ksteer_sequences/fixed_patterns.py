@@ -7,6 +7,7 @@ import numpy as np
 from ksteer_gadgets.algorithms.planners.angle_density import default_spoke_count, uniform_angles
 from ksteer_gadgets.algorithms.planners.line_planning import LineRequest, plan_lines
 from ksteer_gadgets.algorithms.planners.line_statistics import LineStatistics
+from ksteer_gadgets.algorithms.planners.spoke_forecast import full_spoke_count
 from ksteer_gadgets.planning.plan import Plan
 
 SAME_ANGLE_RAD = 1e-5
@@ -18,7 +19,7 @@ def angle_gaps_rad(first: Sequence[float] | np.ndarray, second: Sequence[float] 
 
 
 def full_count(shape: tuple[int, int], spokes: bool) -> int:
-    return round(np.pi / 2 * max(shape)) if spokes else shape[0]
+    return full_spoke_count(max(shape)) if spokes else shape[0]
 
 
 def fixed_plan(shape: tuple[int, int], spokes: bool, count: int | None, frame: int = 0) -> Plan:

@@ -42,7 +42,7 @@ class Shots:
     @property
     def trailing_stay(self) -> int:
         """How many of the last shots were displaced. The very last may be too short to show it."""
-        return max(_run(self.is_displaced[::-1]), _run(np.append(self.is_displaced[:-1], True)[::-1]) - 1)
+        return max(_run(self.is_displaced[::-1]), _run(self.is_displaced[-2::-1]))
 
     @property
     def leading_stay(self) -> int:
@@ -106,7 +106,7 @@ def find_shots(
 
 
 def _by_navigators(navigators: list[Readout], segments: list[int], like: Readout) -> np.ndarray:
-    """A shot without a navigator agrees with all. So does one with a spike in it, which tells nothing."""
+    """A shot without a usable navigator agrees with all."""
     agreeing = np.ones((len(segments),) * 2, bool)
     usable = (
         r

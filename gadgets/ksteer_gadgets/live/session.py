@@ -207,7 +207,7 @@ class Session:
 
     def _start_chain(self, header: Header) -> tuple[Chain, list[Any]]:
         """Build the chain once its parameters are known. Also gives the messages that it has missed."""
-        chain, held, until_s = None, [], time.monotonic() + _PARAMETER_WAIT_S
+        chain, held, held_bytes, until_s = None, [], 0, time.monotonic() + _PARAMETER_WAIT_S
         while True:
             left_s = until_s - time.monotonic()
             if chain is None and (left_s <= 0 or not self._connection.has_input(left_s)):
@@ -219,7 +219,7 @@ class Session:
                 continue
             held.append(message)
             # Physiology is recorded all the time, so it may be ahead of the parameters.
-            held_bytes = sum(each.data.nbytes for each in held if isinstance(each, Waveform))
+            held_bytes += message.data.nbytes if isinstance(message, Waveform) else 0
             if not isinstance(message, Waveform) or len(held) > _MOST_EARLY or held_bytes > 16 * MEGABYTE:
                 return chain or self._build_chain(header), held
 
