@@ -33,3 +33,12 @@ def assert_adjoint(forward, adjoint, shape, tolerance=1e-4):
 
 def assert_close(found, expected, tolerance=1e-3):
     assert np.linalg.norm(found - expected) < tolerance * np.linalg.norm(expected)
+
+
+def install_package(folder, name, source, chain_entry):
+    """Makes `folder`, once it is on PYTHONPATH, hold a one-module package that declares a chain."""
+    (folder / f"{name}.py").write_text(source, encoding="utf-8")
+    installed = folder / f"{name}-1.dist-info"
+    installed.mkdir()
+    (installed / "METADATA").write_text(f"Name: {name}\nVersion: 1\n")
+    (installed / "entry_points.txt").write_text(f"[ksteer.chains]\n{chain_entry}\n")

@@ -15,6 +15,7 @@ from ksteer_gadgets.algorithms.metrics import relative_error
 from ksteer_gadgets.mrd.messages import Text
 from ksteer_server.catalogue import manual_page
 from tests.scans import coil_images, header, lines, phantom, send, stored_images, stream, write_hdf5
+from tests.support import install_package
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *(ROOT / "docs").rglob("*.md")]
@@ -49,13 +50,8 @@ def test_a_gadget_takes_one_file_and_an_entry_point(tmp_path):
     (source,), (declaration,) = (
         code_blocks("docs/architecture.md", language) for language in ("python", "toml")
     )
-    (tmp_path / "apodise.py").write_text(source, encoding="utf-8")
-    installed = tmp_path / "apodise-1.dist-info"
-    installed.mkdir()
-    (installed / "METADATA").write_text("Name: apodise\nVersion: 1\n")
-    (installed / "entry_points.txt").write_text(
-        declaration.replace("project.entry-points.", "").replace('"', "")
-    )
+    assert declaration.startswith('[project.entry-points."ksteer.chains"]')
+    install_package(tmp_path, "apodise", source, declaration.splitlines()[1].replace('"', ""))
     write_hdf5(tmp_path / "raw.h5", header(), lines())
     command = [
         sys.executable,

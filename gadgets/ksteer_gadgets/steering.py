@@ -26,6 +26,8 @@ class Review(Upstream):
     part: int
     is_only: bool = False
     """No part came before and no image is wanted, so the forecast holds readouts out for its trial."""
+    is_needed: bool = True
+    """False once an earlier review has planned the frame's last part."""
     forecast: Forecast | None = None
     spoiled: list[ReadoutHead] = field(default_factory=list)
     """The readouts that are spoiled and have no clean repeat."""

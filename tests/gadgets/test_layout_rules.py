@@ -5,10 +5,7 @@ import pytest
 
 from ksteer_gadgets.algorithms.fourier import resize_centred, to_kspace
 from ksteer_gadgets.algorithms.metrics import relative_error
-from ksteer_gadgets.chain import run_chain
 from ksteer_gadgets.errors import KsteerError
-from ksteer_gadgets.gadget import Scan
-from ksteer_gadgets.limits import Limits
 from ksteer_gadgets.mrd import flags
 from ksteer_gadgets.mrd.header import Space
 from tests.scans import (
@@ -332,13 +329,6 @@ def test_a_shift_left_to_the_reconstruction(is_radial):
     assert (reconstruct(made, unshifted).error() < 0.03) == is_radial
     assert reconstruct(made, unshifted, shift_to_position=False).error() > 0.3
     assert reconstruct(made, centred).error() < 0.03
-
-
-def test_navigators_that_no_frame_claims_do_not_pile_up():
-    navigators = lines(rows=[32] * 40, flags=flags.PHASE_CORRECTION, slice=9)
-    readouts = [r for t in range(20) for r in navigators + lines(repetition=t)]
-    scan = Scan(header(), limits=Limits(max_frame_mb=1))
-    assert len(list(run_chain("direct", scan.header, readouts, scan=scan))) == 20
 
 
 def test_inspect_prints_each_decision_with_its_reason(tmp_path):

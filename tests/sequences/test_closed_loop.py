@@ -18,6 +18,8 @@ from ksteer_sequences.scanner import FALLBACK_FLAG, VirtualScanner
 from ksteer_sequences.server_link import Destination
 from ksteer_sequences.subject import Subject, stripe_patch
 from tests.scans import ksteer, replay_file, stored_images
+from tests.server.processes import serve
+from tests.support import install_package
 
 SHAPE = (64, 64)
 HEAD = head_slice(SHAPE)
@@ -199,3 +201,29 @@ def test_the_example_is_short_and_follows_its_plans(shared_server):
         subprocess.run(command, capture_output=True, text=True, check=True).stdout
         == "3 images; fallbacks: []\n"
     )
+
+
+OTHER_PLANNER = """
+from ksteer_gadgets.chains import reconstruction_chain
+from ksteer_gadgets.gadget import Gadget
+from ksteer_gadgets.planning.plan import Plan, scan_id
+from ksteer_gadgets.recon.direct import Direct
+
+class Band(Gadget):
+    urgent = plans = True
+
+    def start(self):
+        self.scan.publish_plan(Plan(scan=scan_id(self.scan.header), lines=range(21, 44), method="band"))
+
+CHAIN = reconstruction_chain("A central band.", Band, Direct)
+"""
+
+
+def test_a_planner_from_another_package_gets_the_feedback_link(tmp_path):
+    install_package(tmp_path, "band", OTHER_PLANNER, "banded = band:CHAIN")
+    with serve(tmp_path, environment={"PYTHONPATH": str(tmp_path)}) as served:
+        record, imaging, images = scan(
+            served, "banded", Subject(HEAD[None], Physics()), patient(scout="none")
+        )
+    assert [plan.method for plan in record.plans] == ["band"] and len(images) == 1
+    assert [readout.head.idx.kspace_encode_step_1 for readout in imaging] == list(range(21, 44))

@@ -261,6 +261,15 @@ def test_each_frame_of_a_burst_gets_its_own_scout(shared_server):
         assert relative_error(live.data, replayed.data) < 1e-4
 
 
+def test_navigators_that_no_frame_claims_do_not_pile_up():
+    navigators = lines(rows=[32] * 40, flags=flags.PHASE_CORRECTION, slice=9)
+    readouts = [readout for t in range(20) for readout in navigators + lines(repetition=t)]
+    assert len(encode(*navigators)) * 20 > 1.5e6
+    with Server(ServerConfig(port=0, workers=0, max_frame_mb=1)) as server:
+        outcome = send(server.port, stream(header(), readouts, "direct"))
+    assert len(outcome.images) == 20 and "ERROR" not in outcome.text
+
+
 def test_a_header_of_empty_elements_is_refused(shared_server):
     xml = xml_of(header()).xml.replace(b"<encoding>", b"<a/>" * 1_900_000 + b"<encoding>")
     assert "max_xml_elements" in send(shared_server.port, stream(xml, [])).text

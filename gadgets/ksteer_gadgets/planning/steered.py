@@ -2,6 +2,7 @@
 
 import math
 import threading
+import time
 from collections.abc import Iterable
 from dataclasses import dataclass, field
 from typing import Any
@@ -22,6 +23,7 @@ from ksteer_gadgets.settings import setting
 from ksteer_gadgets.steering import Review, Steering
 
 _FEWEST_IN_A_PART = 6
+_LONGEST_REVIEW_S, _POLL_S = 10.0, 0.05
 
 
 @dataclass
@@ -31,6 +33,8 @@ class _Frame:
     received: list[tuple[ReadoutHead, Any]] = field(default_factory=list)
     """Each imaging readout so far, with its line or angle."""
     follows_plan: bool = True
+    reviews: list[Review] = field(default_factory=list)
+    """Those that have not yet come back."""
 
 
 class SteeredPlanner(Planner):
@@ -55,7 +59,7 @@ class SteeredPlanner(Planner):
         self._frames: dict[int, _Frame] = {}
         self._announcement: Steering | None = None
         # Reviews return in the reconstruction's thread, since no readout may come until they are answered.
-        self._lock = threading.RLock()
+        self._lock = threading.Condition()
         super().start()
         if self._is_steered and self._active:
             self.begin_steering()
@@ -87,6 +91,8 @@ class SteeredPlanner(Planner):
             and head.idx.repetition == frame.number
         ):
             return None
+        if frame.follows_plan and not head.flags & flags.FALLBACK:
+            self._await_part(frame)
         planned, part = len(frame.received), 0
         while part < len(frame.loop.parts) and planned >= len(frame.loop.parts[part].entries):
             planned, part = planned - len(frame.loop.parts[part].entries), part + 1
@@ -99,8 +105,17 @@ class SteeredPlanner(Planner):
             self.end_frame(head.idx.slice)
             self._open(head.idx.slice, frame.number + 1)
         elif ends_part and frame.loop.parts[-1].more:
-            return Review(head=head, part=part)
+            frame.reviews.append(Review(head=head, part=part))
+            return frame.reviews[-1]
         return None
+
+    def _await_part(self, frame: _Frame) -> None:
+        """A recording sent in a burst runs ahead of its plans, and waits here to be judged as it was live."""
+        until_s = time.monotonic() + _LONGEST_REVIEW_S
+        while frame.reviews and len(frame.received) >= sum(len(part.entries) for part in frame.loop.parts):
+            if self.scan.is_cut or time.monotonic() > until_s:
+                return
+            self._lock.wait(_POLL_S)
 
     def hear(self, message: Upstream) -> None:
         if not isinstance(message, Review):
@@ -109,10 +124,14 @@ class SteeredPlanner(Planner):
             slice_index = message.head.idx.slice
             frame = self._frames.get(slice_index)
             if frame and frame.follows_plan and frame.number == message.head.idx.repetition:
+                frame.reviews = [review for review in frame.reviews if review.part > message.part]
                 spoiled = {id(head) for head in message.spoiled}
                 entries = [entry for head, entry in frame.received if id(head) in spoiled]
                 if part := frame.loop.after(message.part, message.forecast, entries, message.has_moved):
                     self._send(slice_index, frame, part)
+                for review in frame.reviews:
+                    review.is_needed = frame.loop.parts[-1].more
+                self._lock.notify_all()
 
     def publish(self, slice_index: int, frame: int, part: int = 0, announce: bool = False) -> None:
         if not self._is_steered:

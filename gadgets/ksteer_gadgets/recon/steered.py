@@ -63,6 +63,8 @@ class Reviewing(Reconstruction):
             self._steering = message
             return
         info, steering = message.info, self._steering
+        if info.review and not info.review.is_needed:
+            return
         key = (info.series, info.head.idx.repetition)
         reviewer = (self._reviewers.pop(key, None) or self.reviewer(message)) if steering else None
         if info.review:
