@@ -59,7 +59,7 @@ class Chain:
         self._heavy = Stage(gadgets[len(urgent) :])
 
     def reconstruct(self, message: Any) -> Iterator[Any]:
-        """Pass what left the urgent stage through the heavy one."""
+        """Pass a message from the urgent stage through the heavy one."""
         try:
             for result in self._heavy.process(message):
                 if not isinstance(result, Upstream):

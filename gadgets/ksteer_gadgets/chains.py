@@ -33,7 +33,7 @@ class ChainSpec:
         }
 
     def share_of(self, settings: Mapping[str, object]) -> dict[str, object]:
-        """Of settings meant for all chains, those whose name and value this one takes."""
+        """The settings that this chain accepts, out of those configured for all chains."""
         declared, taken = self.settings, {}
         for name in settings.keys() & declared.keys():
             with contextlib.suppress(KsteerError):

@@ -57,7 +57,7 @@ class Scan:
     warnings: list[str] = field(default_factory=list)
     _said: set[str] = field(default_factory=set, repr=False)
     is_recording: bool = False
-    """The readouts come from a file, so a frame may wait for what follows it at no cost."""
+    """The readouts come from a file, so waiting for later readouts delays no console."""
     findings: dict[Finding, None] = field(default_factory=dict)
     """An ordered set."""
     failed_repetition: int | None = None

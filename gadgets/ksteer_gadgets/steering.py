@@ -25,7 +25,7 @@ class Review(Upstream):
     """Of the part's last readout."""
     part: int
     is_only: bool = False
-    """No part came before and no image is wanted, so the forecast holds readouts out for its trial."""
+    """This is the frame's only review, as in a top-up, so the forecast calibrates on held-out readouts."""
     is_needed: bool = True
     """False once an earlier review has planned the frame's last part."""
     forecast: Forecast | None = None

@@ -157,7 +157,7 @@ class PlanReceiver(PlanInbox):
             self._socket.send(b" ".join(words), zmq.DONTWAIT)
 
     def _ask_again(self) -> None:
-        # After a reconnection the server no longer knows whose this socket is.
+        # Subscribe again, since a reconnection loses the subscription.
         self._send(link.SUBSCRIBE, self.scan.encode())
 
     def _receive(self, within_s: float) -> bool:

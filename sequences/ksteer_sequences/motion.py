@@ -34,7 +34,7 @@ def displaced(image: np.ndarray, pose: Pose) -> np.ndarray:
 
 
 class Disturbances:
-    """What befalls the shots of one frame and slice. Random ones are among its first `shot_count`."""
+    """The motion and spikes in one frame and slice. Random ones fall in its first `shot_count` shots."""
 
     def __init__(self, motion: Motion, frame: int, slice_index: int, shot_count: int) -> None:
         self._motion = motion

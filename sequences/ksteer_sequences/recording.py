@@ -54,7 +54,8 @@ class Recording:
             raise KsteerError(f"a recording is (coil, y, x) or (coil, spoke, sample), not {samples.shape}")
         if not (np.isfinite(samples).all() and samples.any()):
             raise KsteerError("the recording is zero throughout, or holds values that are not finite")
-        vars(self)["samples"] = samples  # Frozen for everyone else.
+        # The dataclass is frozen, so normalise through object.__setattr__.
+        vars(self)["samples"] = samples
         if self.trajectory is None:
             vars(self)["shape"] = samples.shape[1:]
         elif self.trajectory.shape != (*samples.shape[1:], 2) or min(self.shape) < 4:

@@ -97,7 +97,7 @@ class VirtualScanner:
             part, more = part + 1, plan.more
 
     def _fixed_plan(self, frame: int) -> Plan:
-        """With a target error, only the ceiling is sure to be good enough."""
+        """The fallback pattern. With a target error, it takes as many readouts as the ceiling allows."""
         asked, spokes = self._asked, self._loop.plans_angles
         count = (asked.spoke_count if spokes else asked.line_count) or self._loop.count
         if asked.target_error:
@@ -130,7 +130,7 @@ class VirtualScanner:
     def _acquire(self, plan: Plan) -> None:
         asked_s = time.monotonic()
         played = self._player.play(plan)
-        # A recording is served within its own pace, so the server gains no time from it.
+        # A recording's readouts take no time to make, so that time is not credited to the server.
         self._send_paced(played, asked_s if self._is_recorded else time.monotonic())
 
     def _send_paced(self, played: Played, started_s: float) -> None:

@@ -62,7 +62,7 @@ def unlabelled_navigators(paths: list[np.ndarray], shots: list[int]) -> list[int
     for lines in by_shot.values() if trains else ():
         leading = list(takewhile(lambda index: abs(paths[index][0, 1]) < GRID_TOLERANCE, lines))
         later = [row(index) for index in lines[len(leading) :]]
-        # A train that starts at the centre owns the last of them.
+        # If the train starts at ky = 0, the last such line is its first imaging line.
         if len(later) > 1 and 0 not in later and abs(later[0]) <= abs(later[1] - later[0]):
             leading = leading[:-1]
         if len({bool(paths[index][-1, 0] > paths[index][0, 0]) for index in leading}) == 2:

@@ -77,9 +77,9 @@ def _readouts(parts: list[Readout], samplings: list[Sampling], needs_trajectory:
 
 
 def _with_true_flags(messages: Iterator[Any], layout: Layout) -> Iterator[Any]:
-    """Clear the surface coil correction flag if the sequence's events need those readouts.
+    """Clear the surface coil correction flag if the sequence's ADC events need those readouts.
 
-    Only the whole file tells, so it is held from the first such readout on.
+    That shows only at the end of the file, so readouts are held from the first flagged one on.
     """
     missing = sum(layout.event_sizes)
     for message in messages:

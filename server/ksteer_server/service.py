@@ -133,7 +133,7 @@ class Server:
             del self._connections[threading.current_thread()]
 
     def _has_spoken(self, peer: socket.socket) -> bool:
-        """Port probes and silent clients never take a worker."""
+        """Wait for the client's first byte, so that port probes and silent clients never occupy a worker."""
         timeout_s = min(_FIRST_BYTE_TIMEOUT_S, self.config.idle_timeout_s)
         connection = Connection(peer, timeout_s=timeout_s)
         peer.settimeout(min(_POLL_S, timeout_s))

@@ -66,7 +66,8 @@ def _is_echo_train(readouts: list[Readout], encoding: Encoding) -> bool:
     try:
         rows = points[1::3, 1] * choose_units(points, encoding, None)[1][1] * encoding.encoded.matrix[1]
     except KsteerError:
-        return False  # Gridding says so, or has been told the unit.
+        # An unknown trajectory unit is reported later, by gridding.
+        return False
     return bool(np.ptp(rows - lines) < 0.1)
 
 

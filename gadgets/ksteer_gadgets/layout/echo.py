@@ -22,7 +22,7 @@ class Echo(NamedTuple):
         return int(self.counters[self.energies.argmax()])
 
     def rules_out(self, centre: int, distance: int) -> bool:
-        """Whether there is a peak with lines on both sides, clearly stronger than and far from `centre`."""
+        """Whether the data's echo peak is clearly stronger than `centre`, far from it, and not at an edge."""
         peak, energies = int(self.energies.argmax()), self.energies
         if abs(self.counter - centre) < distance or not 2 <= peak < len(energies) - 2:
             return False

@@ -95,9 +95,10 @@ class OpenFrame:
         return self.expected.lines is not None
 
     def may_outgrow_limits(self) -> bool:
-        """Of a full frame: whether anything hints that the declared limits are too small."""
+        """For a frame that fills the header's limits: whether there are signs that those are too small."""
         if self.readouts[0].head.flags & flags.FIRST_IN_SLICE:
-            return True  # Such a sender also flags the last readout.
+            # A sender that uses flags would have flagged the last readout too.
+            return True
         if not is_cartesian(self.encoding, self.readouts):
             return False
         lines, (depth, rows, _) = self.expected.lines or range(0), self.encoding.encoded.matrix
@@ -108,7 +109,7 @@ class OpenFrame:
 
     @property
     def is_one_line(self) -> bool:
-        """Then the repetition may be the inner loop."""
+        """Whether all its readouts are one line, as when repetitions are the innermost loop."""
         return len(self.readouts) == 1 and not self._has_whole_shots
 
     @property

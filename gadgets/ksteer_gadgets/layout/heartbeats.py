@@ -8,7 +8,7 @@ from ksteer_gadgets.gadget import Scan
 from ksteer_gadgets.mrd.messages import Readout
 
 _IRREGULAR = 0.3
-"""A beat that differs from the median by more than this share is no normal one."""
+"""A beat whose length differs from the median by more than this share counts as arrhythmic."""
 
 
 class Cycle(NamedTuple):

@@ -14,7 +14,7 @@ PLACED_BY, GRADIENTS = "ksteer_placed_by", "gradients"
 AXIS_CHOICES = ("none", "x", "y", "xy", "z", "xz", "yz", "xyz")
 
 _SMALLEST_SHIFT = 0.05
-"""Of the field of view. Below it, an object's position says nothing about who shifts."""
+"""As a share of the field of view. For a smaller offset, the data cannot show whether it was applied."""
 
 
 def mirrored_axes(
@@ -47,9 +47,10 @@ def offset_mm(head: ReadoutHead, flip: str = "none") -> np.ndarray:
 
 
 def alternating_axes(readouts: list[Readout], on_grid: bool, scan: Scan) -> str:
-    """Where the sign seems to alternate from step to step, which moves the object by half the field of view.
+    """The axes along which the sign seems to alternate, which moves the object by half the field of view.
 
-    No slab is empty in its middle and cut at both ends. An object that wraps in y can be, so that only warns.
+    A slab is never empty in its middle and bright at both ends, so z is corrected. An object that wraps in y
+    can look like that, so y only gives a warning.
     """
     if on_grid and _seems_split(readouts, 1):
         scan.warn(

@@ -30,7 +30,7 @@ _REMEDY = "replay with --seq and the Pulseq file that was run"
 
 
 def is_placeholder(encoding: Encoding) -> bool:
-    """One line is declared, about a centre that lies elsewhere."""
+    """Whether the header declares a single line and a centre elsewhere, as Pulseq's template does."""
     limit = encoding.limits.get("kspace_encoding_step_1")
     return bool(limit and limit.maximum == 0 and limit.center and encoding.trajectory == "cartesian")
 

@@ -34,7 +34,7 @@ class Averages(NamedTuple):
     phases_rad: dict[int, float]
     """By average counter: the constant phase relative to the first."""
     cancel: bool
-    """Even without that phase, adding them would lose signal."""
+    """The averages would partly cancel even after that phase is removed."""
     are_whole: bool
     """Each has all the frame's lines."""
 

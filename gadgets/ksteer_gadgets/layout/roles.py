@@ -46,9 +46,9 @@ def as_imaging(readout: Readout) -> Readout:
 
 
 def mislabelled(readouts: list[Readout], scan: Scan) -> str | None:
-    """Of readouts among which none is marked as imaging: the role that the imaging ones were given.
+    """If no readout is flagged as imaging: the role that the imaging readouts were wrongly given.
 
-    That is the commonest role, if its counters step through k-space as an image's do.
+    That is the commonest role, provided that its counters step through k-space as an image's do.
     """
     if not readouts:
         return None

@@ -15,6 +15,7 @@ from ksteer_gadgets.mrd.header import Encoding
 from ksteer_gadgets.mrd.messages import Readout
 
 _EVEN_SPACING = 0.02
+"""Samples whose spacing varies by more than this share are regridded."""
 
 
 def kept_samples(readout: Readout) -> slice:
@@ -125,7 +126,7 @@ class ReadoutCentres:
     def _partial_echo(
         self, backward: bool, count: int, centre: int, echo: int, encoding: Encoding
     ) -> int | None:
-        """The stored sample of k = 0, in a short readout whose writer gave its middle regardless."""
+        """The stored sample of k = 0 in an asymmetric echo whose header wrongly gives the middle sample."""
         key, width = (count, centre, backward), encoding.encoded.matrix[2]
         if key not in self._by_echo:
             is_partial = (

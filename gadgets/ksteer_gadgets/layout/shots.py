@@ -60,7 +60,8 @@ def find_shots(
     counters = [readout.head.idx.segment for readout in readouts]
     numbers = np.cumsum(np.diff(counters, prepend=counters[0]) != 0)
     segments = [counters[index] for index in np.unique(numbers, return_index=True)[1]]
-    # Siemens numbers the echoes of a train, or the two directions of EPI, so that its segments come again.
+    # Siemens uses `segment` for the echoes of a train or EPI's two directions; such repeating segments are no
+    # shots.
     if (
         not _FEWEST_SHOTS <= len(segments) == len(set(segments))
         or len({(r.data.shape, r.trajectory.shape) for r in readouts}) > 1
@@ -81,7 +82,7 @@ def find_shots(
     entries = np.unique(places, axis=0, return_inverse=True)[1].ravel()
     spiked = shot_checks.spiked_samples(data)
     for entry in np.flatnonzero(np.bincount(entries) > 1):
-        # What a repeat shows too is signal.
+        # A peak that the repeated readout shows too is signal, not a spike.
         spiked[entries == entry] &= ~spiked[entries == entry].all(axis=0)
     data = np.where(spiked[:, None], (np.roll(data, 2, -1) + np.roll(data, -2, -1)) / 2, data)
     agreeing = _by_navigators(navigators, segments, readouts[0])
@@ -149,5 +150,6 @@ def _spoke_poses(
     try:
         factors = choose_units(paths, encoding, None)[1]
     except KsteerError:
-        return None  # Gridding says so, or has been told the unit.
+        # An unknown trajectory unit is reported later, by gridding.
+        return None
     return spoke_poses(data, paths * factors, numbers, image_grid(encoding)[0])

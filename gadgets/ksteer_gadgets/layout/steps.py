@@ -14,7 +14,7 @@ from ksteer_gadgets.mrd.messages import Readout
 NOUNS = {1: "line", 2: "partition"}
 _AXES, _PLURALS = {1: "y", 2: "z"}, {1: "rows", 2: "partitions"}
 _WIDEST_GAP = 16
-"""Between neighbouring counters. No acceleration skips more, so a counter further out is a stray."""
+"""The widest gap between counters that acceleration explains; a counter further out is invalid."""
 
 
 class Axis(NamedTuple):
@@ -23,7 +23,8 @@ class Axis(NamedTuple):
     size: int
     centre: int
     wraps: bool = False
-    """The counters run from -size / 2 + 1 to +size / 2 about the centre. The last is the first row's twin."""
+    """The counters run from -size / 2 + 1 to +size / 2 about the centre, so the last wraps to the first row.
+    """
 
     def indexes(self, counters: np.ndarray) -> np.ndarray:
         indexes = counters + self.size // 2 - self.centre
@@ -105,7 +106,7 @@ def _centre(
         return carried, f"idx.user[{CENTRE_COUNTERS[step]}] says so, against the header's {centre}", False
     if not echo.rules_out(centre, max(3, size // 16)):
         return centre, reason, True
-    # The echo may be a line or two off, so it is not allowed to push lines off a grid that holds them.
+    # The echo peak may be a line or two off centre, so ignore it if it would move lines off the grid.
     nearest = int(np.clip(echo.counter, high + 1 - size + size // 2, low + size // 2))
     fits = high - low < size and abs(nearest - echo.counter) <= 2
     if not fits and high - low < size and Axis(size, centre).holds(np.array(span)):

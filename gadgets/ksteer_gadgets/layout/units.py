@@ -18,6 +18,7 @@ UNITS = (
 
 _EDGE = 0.5
 _FURTHEST = 0.6
+"""A unit is plausible if the trajectory then stays within this many cycles per pixel."""
 
 
 def image_grid(encoding: Encoding) -> tuple[tuple[int, int], tuple[float, float]]:

@@ -54,7 +54,7 @@ class Request:
     def settings_for(
         self, spec: ChainSpec, operator: Mapping[str, object], warn: Callable[[str], None]
     ) -> dict[str, object]:
-        """The client's settings over the operator's. Consoles add keys of their own, so strays only warn."""
+        """The client's settings over the operator's. Consoles add their own keys, so unknown ones warn."""
         declared = spec.settings
         by_spelling = {_spelling(name): name for name in declared}
         chosen = spec.share_of(operator)

@@ -280,7 +280,8 @@ class Session:
         try:
             self._send(chain.finish_reconstruction(), time.monotonic())
         except Exception as error:
-            if chain.scan.failed_repetition is None:  # Or else the reader names the first cause.
+            # After a bad readout, the reading thread reports that as the cause instead.
+            if chain.scan.failed_repetition is None:
                 self._fail(error)
 
     def _send(self, results: Iterable[Any], since_s: float | None) -> None:

@@ -46,7 +46,7 @@ class _Rejoined(io.RawIOBase):
 
 
 class StreamFileReader:
-    """A recorded wire stream, without what steered the connection. A cut one is read up to the cut."""
+    """A recorded wire stream, without its control messages. A truncated one is read as far as it goes."""
 
     def __init__(self, source: Path | io.RawIOBase, limits: Limits) -> None:
         self._source, self._limits = source, limits

@@ -56,7 +56,7 @@ class Header:
     fields: dict[str, str] = field(default_factory=dict, repr=False)
     """Other values by path, such as `subjectInformation/patientName`. Never log these."""
     oddities: list[str] = field(default_factory=list)
-    """What the reader had to forgive."""
+    """Departures from the schema that the reader tolerated."""
 
     @property
     def is_siemens(self) -> bool:

@@ -1,7 +1,7 @@
 """The XML header to and from `Header`.
 
-`ismrmrd`'s schema-bound parser rejects many real headers, so this reader takes what is there and
-lists what it had to forgive.
+`ismrmrd`'s schema-bound parser rejects many real headers, so this reader takes what is there and lists the
+departures from the schema.
 """
 
 import math
@@ -139,7 +139,7 @@ def _parameters(parent: Element | None) -> dict[str, int | float | str]:
 
 
 def header_to_xml(header: Header) -> bytes:
-    """A header that the schema accepts. It has no <version>, on which Gadgetron's externals hang."""
+    """A header that the schema accepts. It omits <version>, since a mismatch stops Gadgetron's externals."""
     root = Element("ismrmrdHeader", xmlns=_NAMESPACE)
     _add_descriptions(root, header)
     _add(root, "experimentalConditions", H1resonanceFrequency_Hz=header.larmor_frequency_hz)

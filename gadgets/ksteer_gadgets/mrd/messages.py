@@ -133,4 +133,4 @@ class NdArray:
 
 @dataclass(frozen=True, slots=True)
 class Close:
-    """The sender has no more to say."""
+    """Ends the stream."""

@@ -80,7 +80,8 @@ class MessageReader:
         (message_id,) = _U16.unpack(start if len(start) == 2 else start + self._bytes(1))
         if reader := self._readers.get(message_id):
             return reader()
-        if start == b"ya":  # Of "yardl".
+        # MRD version 2 begins with "yardl".
+        if start == b"ya":
             raise KsteerError(f"this stream is {MRD_2}")
         if message_id in _GADGETRON_CONTAINERS:
             raise KsteerError(

@@ -68,7 +68,7 @@ class PlanAngles(Planner):
         if not self._matrix:
             self.stand_aside("the header gives no matrix size")
             return
-        # The first call is the slow one, and no scout should wait for it.
+        # Warm up now: the first call is slow, and would delay the first plan.
         self._add_ring(rehearsal := _Slice(), measured_ring(1, np.arange(3.0), np.arange(3.0), self._matrix))
         spread_angles(rehearsal.profile, self._count)
         references = self.reference_kspace()

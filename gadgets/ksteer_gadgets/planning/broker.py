@@ -233,7 +233,7 @@ class PlanBroker:
                         poller.unregister(source)
                         publishers.pop(source)[0].close()
                 except Exception:
-                    # Every scan of the server depends on this thread.
+                    # Keep running after any error, since all the server's scans share this thread.
                     log.exception("feedback link")
                     time.sleep(0.01)
             self._outbox.trim()

@@ -8,7 +8,7 @@ from ksteer_gadgets.algorithms.planners.forecast import Forecast
 
 _MOST_REPEATS_OF_ONE = 2
 _UNTRIED_MARGIN = 0.8
-"""The first forecast rests on no trial, so it ends a frame only this far below the target."""
+"""The first forecast is not yet calibrated, so it ends a frame only below this share of the target."""
 
 
 class Part(NamedTuple):
@@ -75,11 +75,12 @@ class FrameLoop:
         if forecast and self._target:
             kept = [entry for entry in self.entries if entry not in lost]
             error = forecast.error([entry for entry in kept if entry not in due and entry not in again])
-            # Lines from where the subject now lies would not fit the others, so they are a last resort.
+            # After lasting motion, new lines would not match the earlier ones, so tolerate twice the error.
             target = self._target * (2 if has_moved else 1 if part else _UNTRIED_MARGIN)
             new, is_enough = self._extension(forecast, lost, new, target)
         if self._repeat_share:
-            # The last part goes unchecked, so it is one readout, and waits for all other reviews.
+            # The last part cannot be reviewed, so it is a single readout, planned once all other reviews are
+            # in.
             if again or (new and self._target):
                 return self._add(new if self._target else [], again, error=error)
             if due:
@@ -113,9 +114,9 @@ class FrameLoop:
         order = forecast.choose(planned, count, len(self.parts))
         needed = next((n for n in range(count) if forecast.error(kept + wanted + order[:n]) <= target), count)
         if needed <= self._step // 2 and not wanted:
-            # So few are not worth a probe or another review.
+            # For so few entries, finish the frame without another probe or review.
             return forecast.choose(planned, needed, -1), True
-        # Stop short of the forecast's end, which later reviews will know better.
+        # Take only part of what the forecast asks for: the next review will forecast the rest better.
         return wanted + order[: min(max(needed * 3 // 5, min(needed, self._step)), largest)], False
 
     def _add(

@@ -93,7 +93,7 @@ class PlanLines(Planner):
             self.stand_aside("the header gives no matrix size")
             return
         self._request = self._make_request()
-        # The first call is the slow one, and no scout should wait for it.
+        # Warm up now: the first call is slow, and would delay the first plan.
         plan_lines(LineStatistics.typical(self._rows, self._reach), self._request.rehearsal())
         references = self.reference_kspace()
         self.scan.reference_kspace.update(references)
@@ -101,7 +101,7 @@ class PlanLines(Planner):
             statistics = self._slices[slice_index].statistics = LineStatistics.from_kspace(
                 kspace, self._reach
             )
-            # A magnitude image would pass for an object of perfectly smooth phase.
+            # A magnitude image has no phase, so it says nothing about conjugate symmetry.
             statistics.realness = statistics.realness if self.reference_has_phase else None
             self._slices[slice_index].coils = len(self.scan.header.coil_labels) or len(kspace)
         if references or self.pattern_period_px:

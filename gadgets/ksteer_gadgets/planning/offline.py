@@ -87,7 +87,8 @@ def _start(
     check_settings(chain, settings)
     declared = chain.settings
     values = {name: declared[name].parse(value) for name, value in settings.items()}
-    if kind == "lines":  # No sequence is waiting, and only a run to the end repeats for its seed.
+    # Offline, annealing needs no deadline, and without one a seed always gives the same plan.
+    if kind == "lines":
         values.setdefault("anneal_deadline_ms", declared["anneal_deadline_ms"].maximum)
     planner = _PLANNERS[kind](scan=scan, reference=reference, **values)
     planner.start()

@@ -54,7 +54,8 @@ class Plan:
     def __post_init__(self) -> None:
         if (self.lines is None) == (self.angles is None):
             raise KsteerError('a plan needs either "lines" or "angles", and not both')
-        values = vars(self)  # Frozen for everyone else.
+        # The dataclass is frozen, so normalise through object.__setattr__.
+        values = vars(self)
         for name in ("frame", "slice", "part"):
             values[name] = _counter(name, values[name])
         for name in ("scan", "method"):

@@ -38,7 +38,7 @@ class _Frame:
 
 
 class SteeredPlanner(Planner):
-    """With neither setting, it plans as its other base class does."""
+    """Without `target_error` and `repeat_spoiled`, it plans like `PlanLines` or `PlanAngles`."""
 
     parts_in_full_scan = 24
 
@@ -58,7 +58,8 @@ class SteeredPlanner(Planner):
         self._is_steered = bool(self.target_error or self.repeat_spoiled)
         self._frames: dict[int, _Frame] = {}
         self._announcement: Steering | None = None
-        # Reviews return in the reconstruction's thread, since no readout may come until they are answered.
+        # Reviews are answered in the reconstruction's thread: the reading thread may be waiting for the next
+        # part.
         self._lock = threading.Condition()
         super().start()
         if self._is_steered and self._active:
@@ -139,7 +140,7 @@ class SteeredPlanner(Planner):
         elif slice_index not in self._frames:
             self._open(slice_index, frame, announce)
         elif announce and self.target_error:
-            # A scout or a reference shows peaks that no part might hit.
+            # Always acquire the spectral peaks of a scout or reference, which the parts could miss.
             self._frames[slice_index].loop.want(self.peaks(slice_index))
 
     def _open(self, slice_index: int, number: int, announce: bool = False) -> None:
@@ -169,7 +170,7 @@ class SteeredPlanner(Planner):
     def _send(self, slice_index: int, frame: _Frame, part: Part, announce: bool = False) -> None:
         number = next(n for n, other in enumerate(frame.loop.parts) if other is part)
         self.send(slice_index, frame.number, number, self.plan_content(part), announce)
-        # The base class would take a plan with `more` for one of its own.
+        # Clear it, or the base class would publish the next part itself.
         self._progress[slice_index].plan = None
 
     @property

@@ -1,4 +1,4 @@
-"""Plans a second scan where none can be steered: spoiled shots again, and what a target error needs."""
+"""Plans a second scan for a stock interpreter: spoiled shots again, and what a target error needs."""
 
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from copy import copy

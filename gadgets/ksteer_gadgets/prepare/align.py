@@ -19,7 +19,7 @@ from ksteer_gadgets.settings import setting
 
 _SAMPLE_BYTES = 8
 _MASKED_SHARE = 0.1
-"""Quantised noise is zero now and then; a mask zeroes more of the samples than this."""
+"""Above this share of zero samples, a readout was masked; quantised noise gives fewer zeros."""
 
 
 class _Group(NamedTuple):

@@ -31,7 +31,7 @@ _ENDS_ALL_SLICES = flags.LAST_IN_REPETITION | flags.LAST_IN_MEASUREMENT
 _ENDS_FRAME = flags.LAST_IN_SLICE | _ENDS_ALL_SLICES
 _MOST_REMEMBERED_FRAMES = 1024
 _UNCLAIMED_SHARE = 1 / 16
-"""Of max_frame_mb, for each kind of readout that may never be claimed."""
+"""The share of max_frame_mb that each kind of navigator may take while no frame has used it."""
 
 
 class AssembleFrames(Gadget):

@@ -63,7 +63,7 @@ class BinCardiacPhases(Gadget):
         return (binned for other in done for binned in self._release(other))
 
     def _is_whole(self, readouts: list[Readout]) -> bool:
-        """Slices that take turns have only a beat's lines when the next one begins."""
+        """Whether a slice is complete. Interleaved slices have only one beat's lines when the next begins."""
         encoding = encoding_of(self.scan.header, readouts[0])
         limit, lines = step_limit(encoding, 1), {position(readout)[0] for readout in readouts}
         declared = limit.maximum + 1 - limit.minimum if limit else encoding.encoded.matrix[1]

@@ -18,7 +18,7 @@ from ksteer_gadgets.refresh import Refreshed
 
 _WANTED_LINES = 24
 _MOST_FRAMES = 16
-"""That wait for calibration lines, and that a calibration is made from."""
+"""The most frames that wait for calibration lines, and the most that one calibration averages."""
 _RENEWAL_FRAMES = 64
 """A few seconds of a real-time scan, within which breathing moves the coils little."""
 
@@ -50,7 +50,7 @@ class MergeInterleaved(Gadget):
     def start(self) -> None:
         self._series: dict[tuple[SeriesKey, tuple[int, ...]], _Series] = {}
         self._calibrated: set[tuple[int, ...]] = set()
-        """Places that need nothing from here."""
+        """Slices that bring their own calibration lines."""
         self._background = ThreadPoolExecutor(1, "ksteer-calibration")
 
     def process(self, frame: CartesianFrame) -> Iterator[CartesianFrame]:

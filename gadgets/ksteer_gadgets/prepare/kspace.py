@@ -49,7 +49,7 @@ class _Grid(NamedTuple):
         )
 
     def planes(self, axis: int) -> Callable[[int], np.ndarray]:
-        """Transforms along z (0) or x (2), in place for x, and gives a way to each plane's (coil, ...)."""
+        """Transforms along z (0) or, in place, x (2). The result gives each plane (coil, ...) by index."""
         if self.shape[0] == 1:
             return lambda _: self.filled(self.data)[:, 0]
         if axis == 2:

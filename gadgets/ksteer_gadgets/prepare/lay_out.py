@@ -178,7 +178,7 @@ class LayOutFrames(Gadget):
 
 
 def _negated(readouts: list[Readout], axes: Axes, along: str) -> list[Readout]:
-    """Signs alternate about the centre of k-space, which keeps its own."""
+    """Undo alternating signs. The centre of k-space keeps its sign."""
     turned = []
     for readout in readouts:
         line, partition = position(readout)

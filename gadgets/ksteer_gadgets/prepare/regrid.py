@@ -16,7 +16,7 @@ from ksteer_gadgets.mrd.messages import Readout
 _CACHE_BYTES = 64 * MEGABYTE
 _HARMLESS_CYCLES = 0.01
 _CLEARLY_SHARPER = 0.995
-"""In `spread`. A lag of a tenth of a cycle changes it by about this much."""
+"""The ratio of `spread` below which an image counts as sharper. A tenth of a cycle changes it this much."""
 
 
 class RampGroup(NamedTuple):

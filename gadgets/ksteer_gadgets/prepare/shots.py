@@ -14,9 +14,9 @@ from ksteer_gadgets.settings import setting
 from ksteer_gadgets.steering import Steering
 
 _SURE_STAY = 5
-"""So many shots in one new place are no twitch."""
+"""This many consecutive shots in one new position mean lasting motion, not a twitch."""
 _UNINFERRED_LINES = (5, 1)
-"""From the centre, for one coil and for several. Motion spoils these least, and a gap there costs most."""
+"""Central lines that are never dropped, each side, for one coil and for several: a gap there costs most."""
 
 
 class CheckShots(Gadget):
@@ -99,7 +99,7 @@ class CheckShots(Gadget):
 
 
 def _keep_centre(frame: RawFrame, is_lost: np.ndarray, is_kept: np.ndarray) -> np.ndarray:
-    """Lost central lines still calibrate. Gives those that also stay in the image."""
+    """Spoiled central lines still serve for calibration. Returns those that also stay in the image."""
     lines = frame.axes[1]
     distances = np.abs(lines.indexes(counters_of(frame.imaging, 1)) - lines.size // 2)
     is_central = distances <= AMPLE_LINES // 2

@@ -53,7 +53,7 @@ class SortReadouts(Gadget):
                 role == roles.COIL_CORRECTION and self.scan.header.is_siemens
             )
             passed = (readout,) if is_useful else ()
-        # A coil correction scan has no repetitions, so a live series need not wait for its end.
+        # A coil correction scan has no repetitions, so readouts in a second repetition must be imaging data.
         is_series = role == roles.COIL_CORRECTION and readout.head.idx.repetition
         if self._doubted and (is_series or self._room_bytes < 0):
             return (*passed, *self._reconsider())

@@ -55,7 +55,7 @@ class ChooseMethod(Gadget):
         yield frame
 
     def _share_centre(self, frame: CartesianFrame) -> None:
-        """A full frame never reaches pocs, yet may be the only calibration that later frames have."""
+        """Keep a full frame's centre: pocs never sees that frame, but may need it to calibrate."""
         place = frame.place
         if frame.info.method == "direct":
             self._centres[place] = resize_centred(frame.kspace, _CALIBRATION_SHAPE).copy()

@@ -37,7 +37,7 @@ class Pocs(LineMethod):
         choices=("accelerated", "published"),
     )
     iterations: int | None = setting(
-        None, "Iterations; auto stops when the image settles.", minimum=1, maximum=10_000
+        None, "Iterations; auto stops on convergence.", minimum=1, maximum=10_000
     )
     strength: float = setting(
         1.0,

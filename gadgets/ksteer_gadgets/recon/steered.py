@@ -25,9 +25,9 @@ from ksteer_gadgets.recon.pocs import Pocs
 from ksteer_gadgets.steering import Steering
 
 _HELD_OUT = 7
-"""A frame that had no trial holds out one in this many of its readouts for one."""
+"""To estimate the error of a frame that had no reviews, one in this many lines is held out."""
 _REVIEWED_PROFILES, _FEWEST_COLUMNS = 400, 48
-"""Coils times columns. A review must take less time than the sequence takes for a part."""
+"""A review uses about this many coils times columns, so that it is quicker than the sequence's next part."""
 _REVIEWED_COILS = 3
 """Virtual coils in a review of spokes, for the same reason."""
 
@@ -143,7 +143,8 @@ class _LineReviewer(_Reviewer):
                 self._maps,
             )
         except KsteerError:
-            return  # Too few lines so far; the image itself will name the cause if it stays so.
+            # Too few lines so far. If that stays so, the final reconstruction reports it.
+            return
         self._previous, self.has_estimate = solved.image, True
         self._trials.remember(to_kspace(solved.image), mask.max(axis=1))
 

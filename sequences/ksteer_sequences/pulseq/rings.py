@@ -13,7 +13,7 @@ from ksteer_sequences.pulseq.builder import Builder, Event, playable_samples
 from ksteer_sequences.steady_state import GRADIENT_ECHO
 
 _SLEW_SHARE = 0.65
-"""Of the limit, each for turning and for gathering speed, which are at right angles."""
+"""The share of the slew limit for each of the radial and the tangential component."""
 _LARGEST_STEP_RAD = 0.1
 """Per raster time: beyond it the polygon that the gradients trace leaves the circle."""
 

@@ -16,7 +16,7 @@ from ksteer_sequences.steady_state import GRADIENT_ECHO, SPIN_ECHO
 _SPOILER_TO_CRUSHER = 2.5
 """At a whole ratio, the crushers would refocus what earlier excitations left."""
 _SPOILER_STEPS = (0, 0.5, 1)
-"""In gradient-echo spoilers. Each 180° pulse would let equal spoilers undo each other, and brighten fluid."""
+"""Added in turn, in units of the gradient-echo spoiler: 180° pulses refocus equal ones, brightening fluid."""
 
 
 class _Path(NamedTuple):
@@ -115,7 +115,7 @@ def _add_readouts(
             refocusing.add()
         gradients = scaled(readout, "x", share[0]), scaled(readout, "y", share[1])
         builder.acquire(adc if number >= builder.dummy_shots else None, *gradients, **path.labels)
-        # No excitation leaves a moment behind in the plane, as a steady state needs.
+        # The in-plane gradients are rewound in every TR, as a steady state needs.
         spoiling_per_m = spoilers_per_m[number % len(spoilers_per_m)]
         builder.move(rewinder, (*(-start - share * readout.area), spoiling_per_m))
         builder.end_shot()

@@ -44,7 +44,7 @@ class Worker:
 
     @property
     def is_alive(self) -> bool:
-        """For an idle worker, which has nothing to say unless it has died."""
+        """For an idle worker, whose socket becomes readable only when it has died."""
         return not self._control.poll()
 
     def serve(self, name: str, peer: socket.socket) -> Iterator[Any]:
@@ -79,7 +79,7 @@ class WorkerPool:
         threading.Thread(target=self._warm, daemon=True).start()
 
     def _warm(self) -> None:
-        """An unhealthy server gets no scans, so it must find out by itself when it is well again."""
+        """Keeps retrying, since a balancer sends an unhealthy server no scan that would show its recovery."""
         missing = self._config.workers
         while missing and not self._is_closed:
             try:
@@ -94,7 +94,7 @@ class WorkerPool:
 
     def acquire(self) -> Worker:
         with self._lock:
-            # A client that reconnects at once may be a moment ahead of its last worker.
+            # Wait briefly: a client that reconnects at once may arrive just before its last worker is free.
             if not self._idle and self._template:
                 self._lock.wait(_RELEASE_WAIT_S)
             while self._idle:
@@ -105,7 +105,7 @@ class WorkerPool:
         return self._fork(warm_up=False)
 
     def release(self, worker: Worker, *, has_served: bool = True) -> None:
-        """The worker that served last is taken first, since it knows the scanner's current protocol."""
+        """The worker that served last is reused first, since it has the current protocol's FFT plans."""
         worker.idle_since_s = time.monotonic()
         with self._lock:
             if self._is_closed:

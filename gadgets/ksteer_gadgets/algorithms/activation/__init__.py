@@ -25,8 +25,9 @@ from ksteer_gadgets.algorithms.solvers.stopping import Outcome
 from ksteer_gadgets.errors import KsteerError
 
 _LEAST_PRECISION = 0.15
+"""A sample of the difference is used if its inverse variance is at least this share of the best one's."""
 _ROUNDING = 1e-5
-"""Of the object's brightness: no smaller variation counts as measured."""
+"""Variation below this share of the object's brightness is taken for rounding error."""
 
 
 class Activation(NamedTuple):
@@ -114,7 +115,7 @@ class StateDifference:
 
     def difference(self, strength: float = 1.0, deadline_s: float | None = None) -> Outcome:
         """POCS on the difference of the states' means; float32 (y, x), zero until both have been seen."""
-        # Where the lines vary, those that one state has seldom had would bring mostly noise.
+        # If the lines vary between frames, leave out those that one state rarely has: they add mostly noise.
         precision = self._counts.prod(axis=0) / np.maximum(self._counts.sum(axis=0), 1)
         mask = precision > _LEAST_PRECISION * precision.max()
         rest, active = self._sums / np.maximum(self._counts, 1)[:, None]

@@ -10,7 +10,7 @@ from ksteer_gadgets.algorithms.fourier import resize_centred
 FEWEST_LINES = 3
 """Coil sensitivities cannot be had from a narrower block."""
 AMPLE_LINES = 12
-"""A wider block improves them little."""
+"""Sensitivities improve little with more calibration lines than this."""
 SCANT_LINES = 8
 """Maps from a narrower block are worth estimating again from the reconstruction."""
 
@@ -44,12 +44,12 @@ class Calibration:
 
 
 def best_calibration(*candidates: Calibration | None) -> Calibration:
-    """The first that is ample, or else the widest."""
+    """The first with at least `AMPLE_LINES` calibration lines, or else the widest."""
     return max(filter(None, candidates), key=lambda candidate: min(candidate.line_count, AMPLE_LINES))
 
 
 def sampling_doubt(mask: np.ndarray, coil_count: int, line_count: int) -> str | None:
-    """Why aliasing may remain, given calibration data `line_count` lines wide."""
+    """A warning that aliasing may remain with only `line_count` calibration lines, if that is so."""
     folds = fold_count(mask)
     if folds > coil_count:
         coils = "one coil" if coil_count == 1 else f"{coil_count} coils"

@@ -9,10 +9,11 @@ from ksteer_gadgets.algorithms.fourier import resize_centred
 CENTRE_SIZE = 32
 _FEWEST_REGULAR_GAPS = 4
 _REGULAR_SHARE = 0.75
+"""Undersampling counts as regular if this share of the gaps have the same width."""
 
 
 def is_centred_block(acquired: np.ndarray) -> bool:
-    """Whether a 1D mask is one unbroken run that is about even around the centre: low resolution at worst."""
+    """Whether a 1D mask is one unbroken run, about symmetric around the centre, and so free of aliasing."""
     indexes = np.flatnonzero(acquired)
     if not len(indexes) or indexes[-1] - indexes[0] + 1 != len(indexes):
         return False
@@ -39,7 +40,7 @@ def nyquist_coverage(trajectory: np.ndarray, shape: tuple[int, ...]) -> float:
 
 
 def lacks_partitions(trajectory: np.ndarray, shape: tuple[int, ...]) -> bool:
-    """Whether this is a stack with gaps along kz, or one that is lopsided."""
+    """Whether this is a stack with gaps along kz, or with partial Fourier along kz."""
     if not is_stack(trajectory):
         return False
     # Partitions may lie on half cells, which must all round the same way.
@@ -54,7 +55,7 @@ def calibration_shape(mask: np.ndarray) -> tuple[int, ...]:
     reaches = np.array(
         [np.cumprod(side, axis=-1).sum(axis=-1) for side in (centre[..., middle::-1], centre[..., middle:])]
     )
-    # Each other axis becomes two, the rows taken above and below the centre, which leave so wide a block.
+    # Replace each other axis by two, the extents above and below the centre; entries are the block's width.
     for size in centre.shape[:-1]:
         rows = np.moveaxis(reaches, 1, -1)
         above, below = (np.minimum.accumulate(rows[..., size // 2 :: way], axis=-1) for way in (-1, 1))

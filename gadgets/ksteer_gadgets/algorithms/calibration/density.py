@@ -26,18 +26,18 @@ def density_weights(trajectory: np.ndarray, shape: tuple[int, ...]) -> np.ndarra
 def iteration_weights(trajectory: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
     """Density compensation that levels off where the readouts no longer overlap.
 
-    As weights on the data they even out the crowded centre, which is what slows iterations down, and
-    they never amplify noise.
+    As weights on the data they precondition the oversampled centre, and they never amplify noise.
     """
 
     def compute() -> np.ndarray:
         spacing, weights = spacing_cells(trajectory, shape), density_weights(trajectory, shape)
         if len(shape) == 3:
-            # The r² of 3D spokes would leave the centre out. Its samples share a ball of one spacing.
+            # The r² weight of 3D spokes is zero at k = 0, so the central samples share a ball one sample
+            # wide.
             weights = np.maximum(
                 weights, _within_band(trajectory) * np.float32(spacing**3 / 2 / len(trajectory))
             )
-        # A hard limit would leave a ring of excess weight where the readouts part, and so a shorter step.
+        # Level off smoothly: clipping would leave a ring of excess weight, which forces a shorter step.
         return weights * np.float32(spacing) / np.hypot(weights, np.float32(spacing))
 
     return _cache.get(trajectory, (*shape, "levelled"), compute)
@@ -74,7 +74,7 @@ def _weights(trajectory: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
 
 
 def _sector_areas(spokes: Spokes) -> np.ndarray:
-    """Each spoke is two rays, which share the circle or sphere with the other rays that reach as far."""
+    """Each sample's ring or shell of k-space, shared among the half spokes that reach that radius."""
     positions = spokes.positions
     steps = np.abs(np.gradient(positions, axis=1))
     radii = np.abs(positions)
@@ -87,7 +87,7 @@ def _sector_areas(spokes: Spokes) -> np.ndarray:
 
     rays = np.stack([spokes.directions, -spokes.directions])
     reaches = np.stack([positions[:, -1], -positions[:, 0]])
-    # An even number of samples ends one short on one side, which must not leave the outermost shell lopsided.
+    # An even number of samples has one fewer on one side of k = 0; the outermost shell must stay symmetric.
     reaches = np.where(reaches > reaches.max() - 1.5 * spokes.steps, reaches.max(), reaches)
     level_size = reaches.max() / _REACH_LEVELS
     reach_levels = np.round(reaches / level_size).astype(int)
@@ -99,7 +99,7 @@ def _sector_areas(spokes: Spokes) -> np.ndarray:
             rays[present]
         )
 
-    # A ray may stand in for its missing opposite, but not for a whole empty side of k-space.
+    # A half spoke may take the weight of its missing opposite, but not that of a whole empty side.
     widths_rad = np.minimum(widths_rad, 2 * widths_rad[1])
 
     spoke, ray = np.arange(len(positions))[:, None], (positions < 0).astype(int)
@@ -110,7 +110,7 @@ def _sector_areas(spokes: Spokes) -> np.ndarray:
 
 def _angular_widths(rays: np.ndarray) -> np.ndarray:
     """Half the gap to either neighbour on the circle, shared equally between repeats of an angle."""
-    # The offset keeps repeats of 0 off the seam.
+    # The offset keeps repeats of angle 0 from being split between 0 and 2π.
     wrapped = (np.arctan2(rays[:, 1], rays[:, 0]) + 0.123) % (2 * np.pi)
     order = np.argsort(wrapped)
     ordered = wrapped[order]

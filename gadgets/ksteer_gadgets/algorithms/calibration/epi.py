@@ -10,9 +10,9 @@ _DAMPING = 1e-3
 """Keeps a regridding from amplifying noise where the samples stop short of the edge of k-space."""
 _PHASE_STEPS = 32
 _WIDEST_DELAY = 6
-"""In k-space steps between the two directions. Real scans show up to 3."""
+"""The largest shift between odd and even echoes, in k-space steps. Real scans show up to 3."""
 _BACKGROUND = 1e-3
-"""Of the image's mean energy. Fainter ghosts no longer count."""
+"""ε of the ghost fit, as a share of the image's mean energy. Fainter ghosts are ignored."""
 
 
 @dataclass(frozen=True)
@@ -88,7 +88,7 @@ def fitted_ghost_phase(forward: np.ndarray, backward: np.ndarray) -> np.ndarray:
     def cost(line: np.ndarray) -> float:
         return float(np.log(energies(line[0] + line[1] * x) + _BACKGROUND).mean())
 
-    # Columns are independent, so a table of each one's cost gives every line's at a look-up.
+    # Columns are independent, so the cost of any linear phase is a sum of table look-ups.
     step_rad = 2 * np.pi / _PHASE_STEPS
     table = np.array([np.log(energies(n * step_rad) + _BACKGROUND).mean(axis=0) for n in range(_PHASE_STEPS)])
     slopes = 2 * np.pi * np.linspace(-_WIDEST_DELAY, _WIDEST_DELAY, 24 * _WIDEST_DELAY + 1)
@@ -102,7 +102,7 @@ def fitted_ghost_phase(forward: np.ndarray, backward: np.ndarray) -> np.ndarray:
         "fatol": 1e-6,
     }
     best = minimize(cost, start, method="Nelder-Mead", options=options).x
-    # Half a turn more swaps the image with its ghost, which is as sharp when directions alternate.
+    # Adding π swaps the image with its N/2 ghost at equal cost, so take the one that is not split.
     near, far = sorted((best, best + np.array([np.pi, 0])), key=lambda line: -np.cos(line[0]))
     if abs(cost(near) - cost(far)) < 0.1 * np.ptp(costs):
         best = far if is_split(energies(near[0] + near[1] * x).sum(axis=1), 1.5) else near

@@ -42,7 +42,7 @@ def espirit(
     coil_count, shape, block = len(kspace), shape or kspace.shape[1:], calibration_shape(mask)
     if coil_count > 1 and (block < np.minimum(shape, 2)).any():
         raise KsteerError("coil sensitivities need at least 2 adjacent lines through the centre of k-space")
-    # A volume has patches to spare, and pays for each sample of its kernel and grid far more often.
+    # A volume has ample calibration patches, and its kernel and grid cost far more, so both are smaller.
     centre_size, widest, coarse_size = (
         (CENTRE_SIZE, 6 if coil_count <= 6 else 5, 48) if len(shape) < 3 else (20, 4, 28)
     )
@@ -55,7 +55,7 @@ def espirit(
     mixing = principal_coils(centre)[0][:_MOST_COILS]
     centre = mix_coils(mixing, (centre / np.abs(centre).max()).astype(np.complex64))
 
-    # A kernel needs room to slide, or the signal subspace is incomplete.
+    # The kernel must be well below the calibration size, or too few patches span the signal subspace.
     kernel = tuple(min(size, widest, max(2, (size + 1) // 3)) for size in block)
     coarse_shape = np.minimum(shape, coarse_size).tolist()
     operator = _pixel_operators(_signal_projector(centre, sampled, kernel), coarse_shape)
@@ -137,7 +137,7 @@ def _eigenvectors(
 
 
 def _aligned(vectors: np.ndarray, weights: np.ndarray) -> np.ndarray:
-    """Refer phases to the virtual coil that comes least near a null, which would leave a vortex."""
+    """Refer phases to the virtual coil with the fewest dark spots: a null would leave a phase singularity."""
     bright = vectors[:, weights >= 0.1 * weights.max()].T
     candidates = np.concatenate([np.eye(len(vectors), dtype=vectors.dtype), bright[:: len(bright) // 24 + 1]])
     nearness_to_null = (1 / (np.abs(bright @ candidates.conj().T) ** 2 + 1e-3)).sum(axis=0)

@@ -12,6 +12,7 @@ from ksteer_gadgets.errors import KsteerError
 
 _REACHES = (32, 8)
 _TRUSTS = (0.9, 0.6, 0.3, 0.0)
+"""Candidate weights of the modelled correlation between lines, against none."""
 _LEAST_NOISE = 1e-4
 """Of each line's power. It keeps the inverse finite when the data is noiseless."""
 
@@ -77,7 +78,7 @@ def _acquired_covariance(
 
 
 def _leave_one_out(acquired_covariance: np.ndarray, samples: np.ndarray) -> float:
-    """The mean log error of predicting each line from the others, so that every line has a like say."""
+    """The mean log error of predicting each line from the others, so that weak lines count as much."""
     inverse = np.linalg.inv(acquired_covariance)
     errors = np.abs(inverse @ samples / np.diag(inverse)[:, None]) ** 2
     return float(np.log(errors.sum(axis=1) + 1e-30).mean())

@@ -21,6 +21,7 @@ from ksteer_gadgets.algorithms.solvers.stopping import run_steps
 # By their number of axes, the trial images are this many pixels wide. They span twice the field of view.
 _TRIAL_SIZES = {2: 64, 3: 32}
 _TRIAL_BAND = 0.4
+"""The trial images use samples within this radius, in cycles per trial pixel."""
 _ITERATIONS = 12
 _REWEIGHTINGS = 3
 _MOST_COILS = 3
@@ -29,6 +30,7 @@ _NEGLIGIBLE_MISFIT = 3e-4
 _FACTORS = (1.25, 1.5, 2.0)
 _EDGE_ALLOWANCE = 0.06
 _OUTSIDE_WEIGHT = 0.3
+"""The prior weight of pixels outside the field of view, so that signal goes there only if it must."""
 _BRIGHT_SHARE = 0.25
 
 

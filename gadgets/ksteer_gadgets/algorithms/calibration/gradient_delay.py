@@ -60,7 +60,7 @@ def estimate_gradient_delay(samples: np.ndarray, trajectory: np.ndarray) -> Grad
         return None
     chosen = np.random.default_rng(0).permutation(len(trajectory))[:_MOST_SPOKES]
     crossings = _Crossings(samples[:, chosen], trajectory[chosen].astype(np.float64))
-    # No correction could convince where the spokes agree already.
+    # If the spokes already agree where they cross, there is no delay to find.
     if crossings.count < _FEWEST_SPOKES or _REQUIRED_SHARE * crossings.cost(np.zeros(5)) <= _FLOOR:
         return None
 

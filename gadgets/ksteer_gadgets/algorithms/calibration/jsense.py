@@ -15,7 +15,7 @@ from ksteer_gadgets.algorithms.solvers.descent import Descent
 
 _CENTRE_RADIUS_CELLS = 5
 _LEAST_COVERAGE = 0.75
-# Only very smooth maps can be told from the aliases.
+# The maps are held very smooth, or they would absorb the aliasing.
 _BLUR = 0.1
 _THRESHOLDS = np.geomspace(0.3, 0.003, 24)
 _IMAGE_STEPS, _MAP_STEPS = 5, 3

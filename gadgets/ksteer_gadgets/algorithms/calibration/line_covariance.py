@@ -19,8 +19,8 @@ def lag_taper(lags: np.ndarray, reach: int) -> np.ndarray:
 def line_covariance(kspace: np.ndarray, reach: int | None = None) -> np.ndarray:
     """R[i, j] = E[k_i conj(k_j)] per sample, complex128 (y, y), from k-space (..., y, x).
 
-    Columns that are zero throughout count as not acquired. With `reach`, correlations fade to
-    nothing beyond that many lines: far ones belong to one image and do not carry over to another.
+    Columns that are zero throughout count as not acquired. With `reach`, correlations fade to zero beyond
+    that many lines, because distant ones differ from one contrast to another.
     """
     rows = kspace.shape[-2]
     samples = np.moveaxis(kspace, -2, 0).reshape(rows, -1)

@@ -17,9 +17,9 @@ from ksteer_gadgets.algorithms.operators.coils import Coils
 from ksteer_gadgets.algorithms.operators.nufft import COARSE_TOLERANCE, Nufft
 from ksteer_gadgets.errors import KsteerError
 
-# Less than the error of any undersampled image.
+# Coil compression may lose this share of the signal, less than the error of any undersampled image.
 _LOST_ENERGY_SHARE = 0.003
-# Of the brightness. On real slices, noise with a larger root sum of squares cost more than its texture gave.
+# As a share of the brightness. On real slices, restoring stronger noise (summed over coils) raised the error.
 _VISIBLE_NOISE_FLOOR = 0.085
 
 

@@ -8,7 +8,7 @@ from ksteer_gadgets.algorithms.operators.cartesian import Cartesian
 from ksteer_gadgets.algorithms.operators.nufft import Nufft
 
 _SMALLEST_EIGENVALUE = 1e-6
-# Fine detail leaves few gaps, which only a low share of well-resolved spectra finds.
+# Fine detail leaves few signal-free bins, so the spectra must be finely resolved and only a low share used.
 _SEGMENT_SAMPLES = 32
 _QUIET_SHARE = 0.1
 
@@ -37,7 +37,7 @@ def estimate_noise_std(samples: np.ndarray, fourier: Cartesian | Nufft) -> float
 
 
 def _from_lines(samples: np.ndarray, fourier: Cartesian) -> float:
-    """Signal can only raise an estimate, so the outermost samples themselves count if they are quieter."""
+    """Signal only ever raises the estimate, so take the outermost samples' own level if that is lower."""
     measured, distances = samples.any(axis=0), fourier.acquired(radii(fourier.shape))
     if not measured.any():
         return 0.0

@@ -72,12 +72,12 @@ class PreparedSeries:
 
     def component_thresholds(self, strength: float) -> tuple[float, float]:
         """The first and last threshold for wavelets of temporal components."""
-        # What all frames share gathers in one bright component; most others hold nothing but noise.
+        # The static part gathers in one bright temporal component; most others hold only noise.
         first = 0.06 * self.level * len(self.series.frames) ** 0.5
         return first, strength * noise_threshold(self.level, 1.3 * self.noise_std)
 
     def component_decay(self) -> float:
-        """Of that threshold. Gaps in the central quarter of k-space fill in only while it is high."""
+        """The threshold's decay per step. Central gaps in k-space fill only while it is high."""
         if isinstance(self.given[0].fourier, Nufft):
             return 0.8
         masks = np.array([frame.grid.mask for frame in self.series.frames])
@@ -116,7 +116,7 @@ def _pool(frames: Sequence[Measurement]) -> Measurement:
         counts = np.sum([frame.grid.mask for frame in frames], axis=0, dtype=np.float32)
         kspace, common = sum(frame.kspace for frame in frames) / counts.clip(1), counts == len(frames)
         calibration = next((frame.calibration for frame in frames if frame.calibration is not None), None)
-        # Lines from different frames show different objects, which ESPIRiT would blame on the coils.
+        # Lines from different frames are inconsistent, which would corrupt ESPIRiT's maps.
         if calibration is None and calibration_lines(common) >= AMPLE_LINES:
             calibration = kspace * common
         pooled = Measurement.on_grid(kspace, np.greater(counts, 0), calibration)

@@ -3,9 +3,10 @@
 import numpy as np
 
 _SPIKE_RATIO = 30
-"""In power, over its neighbours. An object inside the field of view gives peaks of 11 times at most."""
+"""A spike's power over its neighbours'. The signal of an object in the field of view reaches 11 at most."""
 _SPIKE_WINDOW = 8
 _NAVIGATOR_RATIO = 2.5
+"""Navigators agree if their squared distance is within this many times that from noise."""
 _NAVIGATOR_DRIFT = 0.01
 """A navigator may change by this share of itself with no motion."""
 _SAME_POSE_PX = 0.5
@@ -38,7 +39,7 @@ def agreeing_navigators(navigators: np.ndarray) -> np.ndarray:
     flat = navigators.reshape(len(navigators), -1).astype(np.complex128)
     flat /= np.linalg.norm(flat, axis=1, keepdims=True) + 1e-300
     distances = (1 - np.abs(flat @ flat.conj().T) ** 2).clip(0)
-    # Most shots have a like one, whose distance is noise alone.
+    # Most shots have a matching one, so the distance to the nearest measures the noise.
     noise = np.median(np.sort(distances, axis=1)[:, 1])
     return distances <= _NAVIGATOR_RATIO * noise + _NAVIGATOR_DRIFT**2
 

@@ -24,14 +24,15 @@ _ROUNDS = 6
 _MODEL_ERROR = 0.02
 """The share of a readout's signal that estimated sensitivities fail to explain."""
 _LEAST_EVIDENCE = 60
-"""χ² for a shot's three parameters."""
+"""The χ² of a shot's shift and rotation above which it counts as displaced."""
 _LEAST_MOTION_PX = 0.8
 """A still phantom that fills the field of two coils shows shifts of up to 0.7 pixels."""
 _TELLING_LINES = 1 / 4
-"""Of the matrix: a shot with no line this near the centre has too little signal to be judged."""
+"""As a share of the matrix. A shot with no line this near the centre has too little signal to test."""
 _TURN_RADIUS = 0.3
-"""Of the field of view: a turn counts as the shift that it causes this far out."""
+"""A rotation is expressed as the shift that it causes at this radius, a share of the field of view."""
 _SPOKE_CELLS, _SPOKE_GRID, _FEWEST_SPOKES = 4.6, 15, 24
+"""For the fit to spokes: the radius of k-space in cells, the image matrix, and the fewest spokes."""
 
 
 class _Equations(NamedTuple):
@@ -97,7 +98,7 @@ def _line_equations(
     blurred = root_sum_of_squares(to_image(kspace * np.exp(-0.5 * (ky * height / 8) ** 2)))
     columns = np.moveaxis(maps, -1, 0)
     normal = (columns.conj().mT @ columns) * ((waves.conj().T * weights) @ waves)
-    # The image is expected to be about as bright as its blurred self, so that the air too gives evidence.
+    # The blurred image is the prior on each pixel's brightness, so that ghosts in the air count as evidence.
     normal[:, *np.diag_indices(height)] += 1 / (np.square(blurred.T) + 1e-4 * blurred.max() ** 2)
     inverse = np.linalg.inv(normal.astype(np.complex128)).astype(np.complex64)
 
@@ -175,7 +176,7 @@ def spoke_poses(
             - (absorbed.conj().T @ absorbed).real,
             (members.T @ np.einsum("inc,nc->ni", effects.conj(), missed).real).ravel(),
             float(np.square(np.abs(missed)).sum()),
-            # Neighbouring samples of an oversampled spoke, and its coils, err alike.
+            # Errors are correlated between neighbouring samples of an oversampled spoke, and between coils.
             max((len(data) - basis.shape[1]) / 2, 1),
         )
         poses = _select(equations, known)
@@ -215,7 +216,7 @@ def _select(equations: _Equations, known: np.ndarray) -> np.ndarray:
         if left - best < _LEAST_EVIDENCE * variance:
             break
         moved, left = [*moved, shot], best
-    # A shot that was admitted early may only have stood in for its neighbours.
+    # Test each admitted shot again: an early one may only have explained its neighbours' motion.
     for shot in list(moved):
         if (
             without := fit([other for other in moved if other != shot])[0]

@@ -15,7 +15,7 @@ from ksteer_gadgets.algorithms.solvers.conjugate_gradients import conjugate_grad
 # On a beating phantom at R = 4, more rounds or steps no longer lowered the error.
 _ROUNDS, _STEPS = 4, 20
 _DAMPING = 1e-3
-"""Against a normal operator of norm 1: keeps what a frame does not determine at the average."""
+"""Tikhonov damping, for a normal operator of norm 1. What a frame leaves undetermined stays the average."""
 
 
 def time_average(kspace: np.ndarray, masks: np.ndarray) -> np.ndarray:

@@ -1,4 +1,4 @@
-"""Coil sensitivities from gridded coil images, streaks and all, kept up to date through a series."""
+"""Walsh's adaptive coil sensitivities from gridded, streaky coil images, updated through a series."""
 
 import numpy as np
 
@@ -11,6 +11,7 @@ from ksteer_gadgets.algorithms.operators.blur import Blur
 _IMAGE_BLUR = 0.014
 _BLUR = 0.018
 _MEMORY = 0.7
+"""The weight of the earlier frames' maps in each update."""
 
 
 class Walsh:
@@ -23,7 +24,7 @@ class Walsh:
         self._nodes: np.ndarray | None = None
 
     def __call__(self, frame: Measurement) -> np.ndarray:
-        """Maps that take in one more frame."""
+        """The maps, updated with this frame."""
         coarse = Blur(frame.shape, _IMAGE_BLUR).forward(frame.coil_images)
         blur = Blur(coarse.shape[1:], _BLUR)
 

@@ -50,7 +50,7 @@ class Plane:
     def __init__(self, shape: tuple[int, ...], padded: tuple[int, ...], threads: int = 1) -> None:
         height, self._rows = shape[0], Rows(shape[0], shape[1], padded[1], threads)
         self.signals, self._multiply = self._rows.signals, _multiply.chosen
-        # As one number each, complex values are copied in one move.
+        # Viewing each complex value as one 64-bit number makes the transposing copy quicker.
         spectra, blocks = self._rows.spectra.view(np.int64), cache_blocks(padded[1], padded[0] * padded[1])
 
         def steps(columns: slice, block: Rows) -> tuple:
@@ -94,7 +94,7 @@ Convolver = TypeVar("Convolver", Rows, Plane)
 
 
 def held(kind: type[Convolver], *sizes: Any) -> Convolver:
-    """This thread's own, kept for the next call."""
+    """This thread's convolver, cached for the next call."""
     if not hasattr(_local, "make"):
         _local.make = lru_cache(_HELD_PER_THREAD)(lambda kind, sizes, _: kind(*sizes))
     return _local.make(kind, sizes, is_compiling())

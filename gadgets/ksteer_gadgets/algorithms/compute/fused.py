@@ -1,4 +1,4 @@
-"""Kernels that are written once, and run on NumPy until numba is worth its second of loading.
+"""Kernels that are written once, and run on NumPy until there is enough work to repay loading numba.
 
 A kernel loops over `lanes`. For NumPy that is one pass with a slice as the index; for numba, a `range`.
 """

@@ -33,7 +33,7 @@ def thread_count() -> int:
 
 
 class _Task(Generic[Item, Result]):
-    """Run by whichever thread claims it first. `concurrent.futures` costs a tenth of a small iteration."""
+    """Run by whichever thread claims it first. `concurrent.futures` would add 10% to a small iteration."""
 
     __slots__ = ("_done", "_error", "_function", "_item", "_result", "_unclaimed")
 
@@ -86,7 +86,7 @@ def _libraries() -> ThreadpoolController:
 
 
 def one_blas_thread() -> AbstractContextManager[object]:
-    """For iterations, beside which BLAS's idle threads would spin."""
+    """Limits BLAS to one thread, since its idle threads would spin and slow the iterations."""
     return _libraries().limit(limits=1, user_api="blas")
 
 
@@ -109,7 +109,7 @@ def even_parts(count: int, parts: int) -> list[slice]:
 
 
 def for_each(function: Callable[[Item], object], items: Sequence[Item], pixels: int) -> None:
-    """Call `function` on every item, in one run of them for each thread that the `pixels` are worth."""
+    """Call `function` on every item, on as many threads as the `pixels` of work justify."""
     run_parallel(lambda part: list(map(function, items[part])), split(len(items), pixels))
 
 

@@ -10,7 +10,7 @@ from ksteer_gadgets.errors import KsteerError
 
 VARIANTS = ("wavelets", "gradients", "temporal", "published", "cg", "fbp")
 MOST_ITERATIONS = 45
-# Even a late frame gets these, so that it shows its own data and not the frame before.
+# The fewest iterations under a deadline, so that a late frame shows its own data and not the last frame's.
 FEWEST_ITERATIONS = 4
 
 

@@ -24,7 +24,7 @@ from ksteer_gadgets.algorithms.solvers.descent import Descent, Inertia
 from ksteer_gadgets.algorithms.solvers.stopping import Outcome, run_steps
 from ksteer_gadgets.errors import KsteerError
 
-# The quickest of those tried that kept the error of far slower ones, on phantoms and brain slices.
+# The fastest settings tried whose error matched that of far slower ones, on phantoms and brain slices.
 _COLD = Pace(decay=0.8, tolerance=1.3e-3, unseen_share=0.18)
 _COLD_GRADIENTS = Pace(decay=0.85, tolerance=1e-3, unseen_share=0.08)
 _WARM = Pace(decay=0.8, tolerance=6e-3, unseen_share=0.45)
@@ -35,12 +35,14 @@ _THRESHOLD_FACTORS = {"wavelets": 1.6, "gradients": 2.2}
 _COLD_THRESHOLD = 0.1
 # A warm start's first threshold is this many times its misfit, and it is dropped above the largest misfit.
 _THRESHOLD_PER_MISFIT, _LARGEST_WARM_MISFIT = 0.15, 0.5
-# Over the back-projection's: an image that the new samples barely see fits them only with a huge gain.
+# A warm start is dropped if fitting it to the new samples needs this much more gain than the back-projection.
 _LARGEST_WARM_PEAK = 20
 # A small local change barely moves the whole image, so these frames cannot stop on convergence.
 _STILL_ITERATIONS = 10
 _TOLERATED_LOSS = 0.02
+"""The series starts anew once its coil compression loses this much more of the signal than at first."""
 _STEP_RECOVERY = 1.02
+"""A step that had to be shortened grows back by this factor in each frame."""
 
 
 class FocussStream:

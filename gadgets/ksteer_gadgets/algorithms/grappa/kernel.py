@@ -8,11 +8,11 @@ from ksteer_gadgets.algorithms.grappa.lattice import Lattice, Sampling
 from ksteer_gadgets.errors import KsteerError
 
 DEFAULT_REGULARISATION = 3e-3
-"""Of the sources' mean energy. Real brains change by under 4% from 1e-4 to 4e-3; moving series want more."""
+"""λ over the sources' mean energy. From 1e-4 to 4e-3 real brains change under 4%; motion needs more."""
 _READOUT_NEIGHBOURS = 5
 _PLANE_NEIGHBOURS = 8
 _EQUATIONS_PER_WEIGHT = 12
-"""With so many, four neighbouring lines beat two."""
+"""With this many equations per weight, a kernel of four source lines is better than one of two."""
 
 
 class Rule(NamedTuple):
@@ -73,7 +73,8 @@ def _solve(
     samples: np.ndarray, sources: np.ndarray, targets: np.ndarray, regularisation: float, evening: float
 ) -> np.ndarray:
     """(source, coil, target, coil), from samples (y, x, coil)."""
-    from scipy.linalg import blas, cho_factor, cho_solve  # Listing the chains must stay quick.
+    # Imported here so that `ksteer chains` starts quickly.
+    from scipy.linalg import blas, cho_factor, cho_solve
 
     points = np.concatenate([sources, targets])
     points = points - points.min(axis=0)

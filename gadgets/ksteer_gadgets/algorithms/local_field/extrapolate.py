@@ -31,6 +31,7 @@ _ROUNDING = 1e-6
 """Of the reference's largest sample: a smaller change is an artefact of single precision."""
 _TRIAL_DAMPING = 1e-2
 _CONTRADICTION_SHARE = 0.01
+"""The share of the change's energy, beyond noise, that a given region may leave unexplained."""
 _MARGIN_PX = 4
 _MAPS_ERROR = 1e-6
 """The damping that the error of estimated sensitivities calls for."""
@@ -167,7 +168,8 @@ class ChangedFrame:
         conjugate_maps, inner = maps.conj(), np.s_[0, _MARGIN_PX:-_MARGIN_PX, _MARGIN_PX:-_MARGIN_PX]
 
         def normal(estimate: np.ndarray) -> np.ndarray:
-            # The margin counts as measured to be zero, which shows the prior where the change ends.
+            # Treat a margin around the region as measured zeros, so that the prior sees the edges of the
+            # change.
             product = estimate.copy()
             product[inner] = (conjugate_maps * fit.resolved(maps * estimate[inner], damping)).sum(axis=0)
             return product

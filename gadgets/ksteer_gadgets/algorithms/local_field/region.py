@@ -20,6 +20,7 @@ _FAINTEST_COLUMN = 1e-4
 _FAINTEST_BLURRED = 0.03
 _LEAST_NOISE_SHARE = 1e-5
 _DECISIVE_COST, _LEAST_COST_PER_COLUMN = 5.0, 0.1
+"""The gain in log-likelihood, in all and per column, that shows a region to be too small."""
 _SEARCH_POINTS = 8
 _MARGIN_CELLS = 0.5
 """In units of the resolution that the lines give."""

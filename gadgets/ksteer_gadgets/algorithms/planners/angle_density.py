@@ -8,6 +8,7 @@ from ksteer_gadgets.algorithms.planners.ring_power import Ring, coil_power, peri
 _BINS = 360
 _CENTRES_RAD = (np.arange(_BINS) + 0.5) * (np.pi / _BINS)
 _RADIUS_EXPONENT = 3.5
+"""Power is weighted by this power of |k|, since angular gaps matter most at the edge of k-space."""
 _MEMORY = 0.5
 _SMOOTHING = np.exp(-0.5 * (np.arange(-14, 15) / 4) ** 2)
 """A Gaussian of 2°."""
@@ -63,7 +64,7 @@ def spread_angles(profile: DirectionProfile, count: int, frame: int = 0) -> np.n
     energy = np.convolve(profile.energy[_WRAPPED_BINS], _SMOOTHING, "valid")
     usual = max(np.sort(energy)[_BINS // 2], 1e-9 * energy.max())
     excess = np.sqrt(np.maximum(energy / (_LEVEL * usual), 1)) - 1
-    # The thinnest directions keep a density of 1, so capping the mean bounds the widest gap.
+    # The sparsest directions have density 1, so capping the mean density bounds the widest gap.
     density = 1 + excess / max(1, excess.sum() / (_BINS * (WIDEST_GAP - 1)))
     positions = quantile_positions(density, count, (frame_offset(frame) - 0.5) % 1)
     return positions[progressive_order(count)] * (np.pi / _BINS)

@@ -29,14 +29,14 @@ _COUPLINGS = np.geomspace(0.1, 30, 60)
 _FALLOFF = 1.2
 """Outer lines hold less that is structured, so α falls as this power of their distance."""
 _MEMORY = 0.6
-"""The weight that a trial keeps with each later part, since α grows as k-space fills."""
+"""The factor by which an older trial's weight falls with each part, since α grows as k-space fills."""
 _EARLY_CAUTION = 0.5
-"""Coils fill the first gaps better than later ones, so the first trials put the error this much too low."""
+"""With several coils the first trials underestimate the error by this share, so it is added back."""
 _HIGHEST_COUPLING = 8
 _BEYOND_CENTRE = 6
 """Lines of the first part, after its central block."""
 _PROBE_REACHES = (0.3, -0.9, -0.5, 0.7)
-"""Of the half matrix: the first parts' lines that only show how the energy falls."""
+"""Lines of the first two parts that probe the spectrum's decay, as shares of the half matrix."""
 
 
 @dataclass(frozen=True)
@@ -55,7 +55,7 @@ class LineForecast:
 
     @classmethod
     def typical(cls, rows: int, coils: int) -> "LineForecast":
-        """Before any line is known. Only its choice of lines means anything."""
+        """A forecast for a typical object, before any data. Only `choose` is meaningful, not `error`."""
         return cls(1 / (1 + np.abs(np.arange(rows) - rows // 2) ** 2.5), coupling=_usual_coupling(coils))
 
     def closeness(self, taken: np.ndarray) -> np.ndarray:
@@ -76,7 +76,7 @@ class LineForecast:
     def choose(self, lines: Sequence[int], count: int, part: int) -> list[int]:
         """Probes first, then one by one the line that lowers the error most. Part -1 has no probes."""
         taken, rows, chosen = self._mask(lines), len(self.power), []
-        # The choice is among lines at the rim of what has been taken, so α is the one there.
+        # The next lines will lie at the edge of the acquired band, so use α at that distance.
         coupling = (
             min(self.coupling * _falloff(rows)[(rows + len(lines)) // 2 % rows], _HIGHEST_COUPLING)
             if self.signal_cost
@@ -88,7 +88,8 @@ class LineForecast:
         if part in (0, 1):
             wanted += [rows // 2 + int(reach * rows / 2) for reach in _PROBE_REACHES[2 * part : 2 * part + 2]]
         elif part > 1:
-            # A line drawn by its share of the error keeps the model honest where no other would go.
+            # One line is drawn in proportion to its modelled error, to test the model where the greedy choice
+            # never samples.
             shares = np.cumsum(self._missed_signal(taken, coupling))
             wanted += [min(int(np.searchsorted(shares, shares[-1] * (part * GOLDEN_FRACTION % 1))), rows - 1)]
         helps = [1 - np.exp(-coupling * weights) for weights in (_NEIGHBOURS, self.realness * _MIRRORS)]
@@ -136,14 +137,15 @@ class LineTrials:
             coupling=_usual_coupling(coils),
             realness=realness(measured, taken) or 0.0,
         )
-        # What noise costs depends on the coils and on how much air there is, so it is tried out.
+        # The effect of noise on a magnitude image depends on the coils and the air, so measure it with a
+        # noise draw.
         noise = np.minimum(model.power, model.noise) * ~taken
         draws = _white_noise(measured.shape) * np.sqrt(noise / (coils * columns), dtype=np.float32)[:, None]
         image, restored, noisy = (
             root_sum_of_squares(to_image(each)) for each in (full, measured, measured + draws)
         )
         settled = squared_change(image, restored)
-        # Of an error in signal, a magnitude shows the part that is in phase with the image.
+        # A magnitude image shows only the part of an error that is in phase with it; fitted on real slices.
         in_phase = 0.58 + 0.48 * model.realness**3
         earliness = np.interp(taken.mean(), (0.13, 0.39), (1, 0))
         caution = 1 + _EARLY_CAUTION * float(earliness) * (coils > 1)
@@ -198,7 +200,7 @@ def _near(values: np.ndarray, weights: np.ndarray) -> np.ndarray:
 
 
 def _interpolated(energies: np.ndarray, taken: np.ndarray) -> np.ndarray:
-    """Every row's energy, interpolated logarithmically: half from its own side, and half from both."""
+    """Every row's energy, by logarithmic interpolation: the mean of a one-sided and a symmetric estimate."""
     known = np.flatnonzero(taken & (energies > 0))
     if not len(known):
         return np.zeros(len(energies))

@@ -22,7 +22,7 @@ from ksteer_gadgets.errors import KsteerError
 LINE_METHODS = ("spread", "eq12", "anneal", "central", "random")
 _MOST_ANNEALED_ROWS = 1024
 _EXPLORING_SHARE = 8
-"""After frame 0, one in this many of the free lines goes where no method would put it."""
+"""After frame 0, one in this many of the free lines steps through the whole matrix, to find new features."""
 
 _weights = lru_cache(maxsize=8)(high_enhance_weights)
 
@@ -43,7 +43,7 @@ class LineRequest:
     high_enhance: float = 1.0
     pattern: Pattern | None = None
     decay_per_line: float = 0.0
-    """Echo spacing over T2*, for eq12 and anneal. Otherwise lines rise, which suits POCS under decay too."""
+    """Echo spacing over T2*, by which eq12 and anneal order the lines. Other methods keep a rising order."""
     anneal_steps: int = 500
     anneal_limit_s: float = np.inf
     seed: int = 0
@@ -72,7 +72,7 @@ class LineRequest:
         _fixed_lines(rows, self.count, self.calibration, frame)
 
     def rehearsal(self) -> "LineRequest":
-        """Runs the same code, briefly."""
+        """A cheap request that runs the same code, for warming up."""
         return replace(self, anneal_steps=1)
 
 
@@ -156,7 +156,7 @@ def _with_pattern(statistics: LineStatistics, pattern: Pattern) -> LineStatistic
 
 @lru_cache(maxsize=8)
 def _fixed_lines(rows: int, count: int, calibration: int, frame: int) -> np.ndarray:
-    """The calibration lines, and after frame 0 a few others in turn: unseen lines never seem to change."""
+    """The calibration lines, and after frame 0 a few others in turn, so that change anywhere is noticed."""
     centre = selection.central_lines(rows, calibration)
     if not frame:
         return centre

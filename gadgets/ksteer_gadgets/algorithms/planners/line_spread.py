@@ -21,23 +21,25 @@ class _Spread(NamedTuple):
     """About this many lines in a row go to the same side of the echo."""
 
 
-# Coils fill short, even gaps. One coil has only the mirror image, which runs keep in reach
-# when the phase moves it by a line.
+# Several coils unfold short, even gaps. One coil relies on conjugate symmetry, and runs of lines keep that
+# usable when the object's phase shifts the echo by a line.
 _ONE_COIL = _Spread(4.0, 1.0, 3.5)
 _TWO_OR_THREE_COILS = _Spread(2.6, 1.0, 2.0)
 _MANY_COILS = _Spread(2.0, 0.75, 1.6)
 
 _SMOOTH_PHASE = 0.65
-"""The realness above which one side of k-space is trusted to give the other."""
+"""The conjugate symmetry (see `realness`) above which one side of k-space is inferred from the other."""
 _UNKNOWN_REALNESS = 0.3
+"""With no evidence, assume a rough phase, so that both sides of k-space are acquired."""
 _STRONG_SHARE, _MOST_FOR_ECHO = 1.5e-3, 0.6
-"""Of the energy, above which a line belongs to a spread echo; and of the free lines, the most for those."""
+"""The energy share that marks a line as part of a B0-broadened echo; the most free lines to give to those."""
 _ECHO_REACH = 8
 _PEAK_FOOT = 1.25
 """Power, over the trend, down to which a peak's flanks belong to it."""
 _LEAST_PEAK = 0.2
 """Weighted power of a peak's line, over that of the plain lines which it would displace."""
 _MOST_FOR_PEAKS = 0.6
+"""The largest share of the free lines that goes to spectral peaks."""
 
 
 def spread_lines(
@@ -61,7 +63,7 @@ def spread_lines(
         shape = (0.4, 2, 0.5) if coils > 1 else (0.75 - 0.7 * realness, 5 - 4 * realness, 0.6)
         return _two_sided(taken, weights, np.abs(rows - mirrors) / 2, count, shape, offset)
 
-    # An object of smooth phase says the same on both sides of the echo, so each distance is taken once.
+    # With a smooth phase k-space is conjugate symmetric, so each distance from the echo is acquired once.
     upper = np.flatnonzero((rows > mirrors) & (mirrors >= 0) & ~taken & ~taken.take(mirrors, mode="clip"))
     singles = min(count - int(np.count_nonzero(taken)), len(upper))
     upper = upper[spread_indexes(wish[upper], singles, offset, spread.densest)]
@@ -74,7 +76,7 @@ def spread_lines(
 
 
 def _strong_lines(shares: np.ndarray, room: int) -> np.ndarray:
-    """B0 spreads the echo over many lines. Each holds some region's signal, so they go before peaks."""
+    """The lines of an echo that B0 has broadened. Each holds some region's signal, so they precede peaks."""
     strongest = np.argsort(-shares)[: round(_MOST_FOR_ECHO * room)]
     return strongest[shares[strongest] > _STRONG_SHARE]
 

@@ -94,13 +94,13 @@ class LineStatistics:
         if not len(rows) or not np.isfinite(power).all():
             return self
         ratios = np.log(power / self.power[rows])
-        # Padded with the median, or a surprise on the outermost line would pass for drift.
+        # Pad with the median, or a change on the outermost line would be taken for a change of scale.
         margin = np.full(_TREND_LINES // 2, np.median(ratios))
         drift = running_median(np.concatenate([margin, ratios, margin]), _TREND_LINES)[
             len(margin) : -len(margin)
         ]
         expected = self.power * np.exp(np.interp(np.arange(len(self.power)), rows, drift))
-        # A line that has grown probably has neighbours that have, so they are looked at next.
+        # A line whose power has grown raises its neighbours' too, so that the next frame acquires them.
         surprise = np.zeros(len(expected))
         surprise[rows] = np.maximum(power - expected[rows], 0)
         expected += np.convolve(surprise, [0.25, 0.5, 0, 0.5, 0.25])[2:-2]

@@ -1,4 +1,4 @@
-"""Turning a wish for more readouts here than there into evenly spread positions."""
+"""Turns a wanted sampling density into evenly spread positions."""
 
 from functools import lru_cache
 

@@ -17,11 +17,11 @@ from ksteer_gadgets.algorithms.planners.placement import GOLDEN_FRACTION
 _USUAL_POWER, _POWERS = 1.45, (1.0, 3.0)
 """p, which is 1 to 2.5 on real slices."""
 _POWER_PRIOR = 0.1
-"""The usual power counts as much as trials with this spread of log spokes."""
+"""The weight of the usual p in the fit, as a variance of the logarithm of the number of spokes."""
 _TRUSTED_TRIALS = (6, 2)
-"""After so many, the fitted power counts in full: for planning, and for an image's estimate."""
+"""The trials needed before the fitted p is used in full: for planning, and for an image's estimate."""
 _MEMORY = 0.7
-"""The weight that a trial keeps with each later one."""
+"""The factor by which an older trial's weight falls with each new one."""
 
 
 def full_spoke_count(matrix: int) -> int:
@@ -72,16 +72,16 @@ class SpokeTrials:
         self._newest = image, count
 
     def forecast(self, is_final: bool = False) -> SpokeForecast:
-        """A final one only describes the frame, and so needs less caution than one that may end it."""
+        """With `is_final` it only labels the image and cannot end the frame, so it is less conservative."""
         if not (self._trials and self._newest):
             return SpokeForecast()
-        # The first trial took spokes out of an even set, which costs more than usual.
+        # Skip the first trial: it removed spokes from an even set, which raises the error more than usual.
         counts, levels = np.transpose(self._trials[1:] or self._trials)
         weights = _MEMORY ** np.arange(len(counts))[::-1]
         count, level = (np.average(values, weights=weights) for values in (counts, levels))
         fall = _POWER_PRIOR * (_USUAL_POWER - 1) - weights @ ((counts - count) * (levels - level))
         power = float(np.clip(1 + fall / (weights @ (counts - count) ** 2 + _POWER_PRIOR), *_POWERS))
-        # Until trials show that sparsity pays, a frame must not end on the hope of it.
+        # Assume p = 1 until trials confirm a faster fall, so that a frame does not end too early.
         power = 1 + (power - 1) * min((len(self._trials) - 1) / _TRUSTED_TRIALS[is_final], 1)
         full_count = full_spoke_count(max(self._newest[0].shape))
         return SpokeForecast(float(np.exp(level + (power - 1) * count)), power, full_count)

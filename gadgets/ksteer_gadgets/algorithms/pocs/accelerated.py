@@ -22,7 +22,7 @@ from ksteer_gadgets.algorithms.solvers.stopping import Outcome
 _UNFOLDING_STEPS = 60
 """At R = 4 with 12 coils, these halve the error of a frame without central lines."""
 _LARGEST_SURPRISE = 0.05
-"""Of the bright level: an earlier frame that misses the data by more, at any pixel, is no start."""
+"""No warm start from a frame whose residual exceeds this share of the bright level at any pixel."""
 _LEAST_DECAY = 0.1
 """Undoing a deeper decay would add more noise than detail."""
 
@@ -56,7 +56,8 @@ def solve_accelerated(
 
     estimate, first = target if start is None else coils.adjoint(start) / scale, FIRST_THRESHOLD
     if start is None and coils.count > 1 and _lacks_centre(fourier.mask):
-        # Unfolding the centre of k-space is ill-conditioned, which conjugate gradients cope with far sooner.
+        # Unfolding an undersampled centre is ill-conditioned, and conjugate gradients converge on it far
+        # sooner.
         steps = conjugate_gradients(lambda images: normal(images) + noise**2 * images, target, 1e-4)
         estimate = [target, *islice(steps, _UNFOLDING_STEPS)][-1]
         first = min(first, 10 * Edges.last_threshold(noise))
@@ -66,7 +67,7 @@ def solve_accelerated(
             estimate, first = offered, min(first, 2 * surprise)
 
     if prior is None:
-        # A third level helps only where the coils leave the image underdetermined.
+        # A third wavelet level helps only where the coils leave the image underdetermined.
         levels = 2 if coils.count * fourier.mask.mean() >= 1 else 3
         prior = Edges(
             len(frame.shape), levels, find_texture(frame.scaled(1 / scale).kspace, fourier.mask, maps[0])

@@ -12,6 +12,7 @@ _REVIEW_CYCLES = 2
 _CIRCLING = 3.0
 """A projection this much larger than the cycle's net step is being undone by the others."""
 _NEGLIGIBLE = 2e-3
+"""A projection that moves the image by less than this share is no reason to relax its threshold."""
 _TOLERANCE = 3e-4
 _RELAX, _TIGHTEN = 1.1, 0.95
 _TIGHTEST = 0.5
@@ -32,7 +33,8 @@ class Constraint:
     def review(self, size: float, step: float) -> bool:
         """Tune the threshold by the relative sizes of this projection and of the cycle. True if changed."""
         if size > max(_CIRCLING * step, _NEGLIGIBLE):
-            # The sets do not meet. A step too far in tightening is taken back exactly.
+            # The constraint sets do not intersect. If tightening caused that, undo exactly the last
+            # tightening.
             self.factor *= _RELAX if self.factor >= 1 else 1 / _TIGHTEN
             self._was_active = True
             return True

@@ -48,10 +48,10 @@ class Edges:
 
 
 def _phase_weight(image: np.ndarray) -> float:
-    """How much more edge energy the real part holds than the imaginary part.
+    """The ratio of edge energy in the real part to that in the imaginary part.
 
-    Shrinking the imaginary part this much harder is the real-signal projection, applied only as far
-    as the scan bears it out. It is what fills the missing side of partial Fourier data.
+    The imaginary part is shrunk this much harder: a real-signal constraint, as strong as the data supports.
+    It fills the missing side of partial Fourier data.
     """
     edges = np.concatenate([(image[1::4] - image[:-1:4]).ravel(), np.diff(image[::4]).ravel()])
     real, imaginary = float(np.square(edges.real).sum()), float(np.square(edges.imag).sum())

@@ -16,6 +16,7 @@ _SECTORS = 16
 _PEAK_RATIO, _SKIRT_RATIO = 10.0, 3.0
 """Of power, to the median at the same radius."""
 _EDGE_RATIO = 2.0
+"""A peak must be this many times stronger than an edge's ridge in the same direction."""
 _SKIRT_SAMPLES = 12
 
 

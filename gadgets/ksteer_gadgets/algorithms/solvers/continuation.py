@@ -9,7 +9,7 @@ import numpy as np
 from ksteer_gadgets.algorithms.priors import Prior
 from ksteer_gadgets.algorithms.solvers.descent import Descent
 
-# Aliasing is about this many times a step's relative change, and only a threshold above it removes it.
+# Remaining aliasing is about this many times a step's relative change; the threshold must stay above it.
 _THRESHOLD_PER_CHANGE = 2.3
 
 
@@ -21,7 +21,7 @@ class Pace(NamedTuple):
     unseen_share: float = 0.0
     """or when its pixels change by less than this share of the threshold."""
     slowest_decay: float = 0.0
-    """While an image of brightness 1 still moves, the threshold may fall as slowly as this."""
+    """The slowest decay of the threshold, used while the image (of brightness 1) is still changing."""
 
 
 def settle(descent: Descent, prior: Prior, first: float, last: float, pace: Pace) -> Iterator[np.ndarray]:

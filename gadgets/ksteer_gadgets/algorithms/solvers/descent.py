@@ -19,14 +19,14 @@ _INEXACT_MOMENTUM, _DAMPING = 0.7, 0.9
 
 
 class Inertia(NamedTuple):
-    """The next step repeats one share of the last move, and takes its gradient another share ahead."""
+    """The momentum and lookahead of a step, both as shares of the previous move."""
 
     momentum: float
     lookahead: float
 
     @property
     def longest_step(self) -> float:
-        """That is stable for |N| = 1."""
+        """The longest stable step for a normal operator of norm 1."""
         return 2 * (1 + self.momentum) / (1 + 2 * self.lookahead)
 
 

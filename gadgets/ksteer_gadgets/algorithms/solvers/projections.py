@@ -10,7 +10,7 @@ from ksteer_gadgets.algorithms.solvers.descent import Descent, Inertia
 from ksteer_gadgets.algorithms.solvers.stopping import Outcome, run_steps
 
 FIRST_THRESHOLD = 0.1
-# The quickest of those tried on brain slices that also kept the error on body slices.
+# The fastest settings tried on brain slices that did not raise the error on body slices.
 _INERTIA, _STEP_SHARE = Inertia(0.72, 0.15), 0.87
 _PACE = Pace(decay=0.63, tolerance=4e-3, slowest_decay=0.88)
 _MOST_ITERATIONS = 100

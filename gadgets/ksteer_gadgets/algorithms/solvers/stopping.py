@@ -25,7 +25,7 @@ def run_steps(
     deadline_s: float | None = None,
     fewest: int = 1,
 ) -> Outcome:
-    """The last of at most `limit` steps. `deadline_s`, a value of `time.monotonic()`, leaves the `fewest`."""
+    """Run at most `limit` steps; past `deadline_s`, a value of `time.monotonic()`, stop after `fewest`."""
     outcome = Outcome(start)
     with one_blas_thread():
         for count, image in enumerate(steps, 1):

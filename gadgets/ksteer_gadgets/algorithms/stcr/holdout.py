@@ -29,7 +29,7 @@ def held_out_ratio(
     training: np.ndarray | None,
     deadline_s: float | None,
 ) -> float | None:
-    """How far off reordering predicts samples that it has not seen, over plain TV's figure.
+    """The error of reordered TV on held-out samples, over that of plain TV.
 
     None if there are too few samples to hold any out.
     """

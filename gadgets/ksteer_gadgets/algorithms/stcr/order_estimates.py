@@ -42,7 +42,7 @@ def fit_training(training: np.ndarray, prepared: PreparedSeries) -> np.ndarray:
     images = resize_centred(images[:, None] / (np.abs(images).max() or 1), target.shape[2:]).astype(
         np.complex64
     )
-    # Only then is the training scan's own phase that of the images being sought.
+    # Only in this case does the training scan have the same phase as the series.
     if np.iscomplexobj(training) and len(prepared.given[0].samples) == 1 and operator.phases is None:
         return images
     return images * unit_phase(
