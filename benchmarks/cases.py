@@ -12,7 +12,14 @@ from ksteer_gadgets.algorithms.nufft import Nufft
 from ksteer_gadgets.mrd.arrays import line_readouts, trajectory_readouts
 from ksteer_gadgets.mrd.files import read_messages
 from ksteer_gadgets.mrd.messages import Readout
-from ksteer_sequences.phantoms import coil_sensitivities, head_slice, shepp_logan, smooth_phase
+from ksteer_sequences.phantoms import (
+    band_limited,
+    coil_sensitivities,
+    finer,
+    head_slice,
+    shepp_logan,
+    smooth_phase,
+)
 
 SHAPE = (256, 256)
 NOISE_STD = 0.005
@@ -64,11 +71,16 @@ def random_rows(height: int, seed: int = 0) -> np.ndarray:
     return np.isin(np.arange(height), [*central, *drawn])
 
 
+def sample_finer(phantom: np.ndarray, trajectory: np.ndarray, shape: tuple[int, int]) -> np.ndarray:
+    """Samples of a finely drawn phantom, on a trajectory in cycles per pixel of the coarser `shape`."""
+    factor = len(phantom) / shape[0]
+    return Nufft(trajectory / np.float32(factor), phantom.shape).forward(phantom) / np.float32(factor)
+
+
 def shepp_logan_case(spoke_count: int) -> Case:
-    truth, trajectory = shepp_logan(SHAPE), spokes(np.pi * np.arange(spoke_count) / spoke_count, 256)
-    return Case(
-        f"Shepp-Logan, {spoke_count} spokes", Nufft(trajectory, SHAPE).forward(truth[None]), truth, trajectory
-    )
+    phantom, trajectory = shepp_logan(finer(SHAPE)), spokes(np.pi * np.arange(spoke_count) / spoke_count, 256)
+    samples, truth = sample_finer(phantom, trajectory, SHAPE)[None], np.abs(band_limited(phantom, SHAPE))
+    return Case(f"Shepp-Logan, {spoke_count} spokes", samples, truth, trajectory)
 
 
 def _public_readouts(name: str) -> list[Readout]:
@@ -98,9 +110,14 @@ def line_cases() -> Iterator[Case]:
 def phantom_cases() -> Iterator[Case]:
     if readouts := _public_readouts("phantom_radial_4ch_256spokes.h5"):
         truth = root_sum_of_squares(grid(*_stacked(readouts), SHAPE))
-        for count in (32, 64):
-            samples, trajectory = _stacked(readouts[:: 256 // count])
-            yield Case(f"Real phantom, 4 coils, {count} spokes", samples, truth, trajectory)
+        samples, trajectory = _stacked(readouts[::8])
+        yield Case("Real phantom, 4 coils, 32 spokes", samples, truth, trajectory)
+
+
+def scored_cases() -> list[Case]:
+    """Those with a truth, real scans first."""
+    cases = [*line_cases(), *phantom_cases(), shepp_logan_case(45)]
+    return sorted(cases, key=lambda case: not case.name.startswith("Real"))
 
 
 def heart_cases() -> Iterator[Case]:

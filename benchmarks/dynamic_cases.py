@@ -13,7 +13,7 @@ from ksteer_gadgets.algorithms.planners.line_statistics import LineStatistics
 from ksteer_gadgets.chain import run_chain
 from ksteer_gadgets.mrd.arrays import line_readouts, plain_header
 from ksteer_gadgets.mrd.messages import Image
-from ksteer_sequences.phantoms import coil_sensitivities, smooth_phase
+from ksteer_sequences.phantoms import band_limited, coil_sensitivities, finer, smooth_phase
 from ksteer_sequences.subject import stripe_patch
 
 CENTRAL_LINES = range(25, 39)
@@ -23,9 +23,13 @@ COLUMN_PERIOD_PX, COLUMN_AMPLITUDE = 1 / 0.3, 0.03
 FMRI_NOISE, FMRI_FRAMES, BLOCK_FRAMES = 0.02, 40, 10
 
 
-def sharp_changes() -> dict[str, np.ndarray]:
-    """Changes of 64 x 64 pixels that keep to `CHANGING_ROWS`."""
-    y, x = np.indices((64, 64))
+def sharp_changes(*, on_grid: bool = False) -> dict[str, np.ndarray]:
+    """Changes of 64 x 64 pixels within `CHANGING_ROWS`, drawn finer and so with ringing beyond those rows.
+
+    `on_grid` draws them in whole pixels instead, which is what local-field extrapolation assumes.
+    """
+    drawn = (64, 64) if on_grid else finer((64, 64))
+    y, x = np.indices(drawn) * 64 / drawn[0]
 
     def bar(top: int, bottom: int, left: int, right: int) -> np.ndarray:
         return (y >= top) & (y < bottom) & (x >= left) & (x < right)
@@ -33,10 +37,11 @@ def sharp_changes() -> dict[str, np.ndarray]:
     def disc(row: int, column: int, radius: float) -> np.ndarray:
         return np.hypot(y - row, x - column) < radius
 
-    return {
+    changes = {
         "discs": 0.5 * disc(28, 26, 4) + 0.4 * disc(37, 38, 3) + 0.6 * disc(25, 40, 1.6),
         "bars": 0.5 * bar(24, 27, 21, 44) + 0.35 * bar(31, 33, 25, 40) - 0.15 * bar(37, 41, 23, 42),
     }
+    return changes if on_grid else {name: band_limited(one, (64, 64)).real for name, one in changes.items()}
 
 
 def changed_pair(image: np.ndarray, change: np.ndarray, coils: int = 1, noise_std: float = 0.0) -> np.ndarray:

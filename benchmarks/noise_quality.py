@@ -4,13 +4,13 @@ import shutil
 import sys
 import tempfile
 from collections.abc import Iterator
-from functools import cache
+from functools import cache, partial
 from pathlib import Path
 
 import numpy as np
 
 from benchmarks.cases import Case
-from benchmarks.support import DATA_DIR, bart, print_table, read_cfl, write_cfl
+from benchmarks.support import DATA_DIR, bart, best_weights, print_table, read_cfl, write_cfl
 from ksteer_gadgets.algorithms.compute.arrays import bright_level
 from ksteer_gadgets.algorithms.fourier import root_sum_of_squares, to_image, to_kspace
 from ksteer_gadgets.algorithms.metrics import relative_error
@@ -48,22 +48,19 @@ def cases() -> Iterator[tuple[Case, float]]:
             yield from ((noisy_case(name, kspace, share), share) for share in NOISE_SHARES)
 
 
-def best_of_bart(folder: Path, case: Case, noise_share: float) -> tuple[float, str]:
-    """For wavelets and for TV, halve or double the weight for as long as the error falls."""
+def best_of_bart(folder: Path, case: Case, noise_share: float) -> float:
+    """The least error of wavelets and of TV, each with its best weight."""
     write_cfl(folder / "data", case.data.T[:, :, None])
     bart(folder, "ecalib -m1 data maps")
 
     @cache
-    def trial(prior: str, weight: float) -> tuple[float, str]:
-        term = f"{prior}:3:0:{weight:.2g}"
-        bart(folder, f"pics -S -i 100 -R {term} data maps image")
-        return relative_error(read_cfl(folder / "image").T, np.asarray(case.truth)), f"`{term}`"
+    def error(prior: str, weight: float) -> float:
+        bart(folder, f"pics -S -i 100 -R {prior}:3:0:{weight:.2g} data maps image")
+        return relative_error(read_cfl(folder / "image").T, np.asarray(case.truth))
 
-    def search(prior: str, weight: float) -> tuple[float, str]:
-        best = min((weight, weight / 2, weight * 2), key=lambda candidate: trial(prior, candidate))
-        return trial(prior, best) if best == weight else search(prior, best)
-
-    return min(search(prior, 0.002 + 0.5 * noise_share) for prior in "WT")
+    return min(
+        error(prior, *best_weights(partial(error, prior), 0.002 + 0.5 * noise_share)) for prior in "WT"
+    )
 
 
 def main() -> None:
@@ -74,7 +71,7 @@ def main() -> None:
         for case, share in cases():
             error = relative_error(pocs(case.data, case.data.any(axis=0)), np.asarray(case.truth))
             cells.setdefault(case.name, []).append(
-                f"{error:.3f} / {best_of_bart(Path(folder), case, share)[0]:.3f}"
+                f"{error:.3f} / {best_of_bart(Path(folder), case, share):.3f}"
             )
     columns = ("Slice", *(f"{share:.0%}" for share in NOISE_SHARES))
     title = "Error of `pocs` / BART's best at R = 3, by added noise as a share of the bright level"

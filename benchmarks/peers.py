@@ -3,68 +3,90 @@
 import sys
 import time
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
 from benchmarks.cases import SHAPE, Case
 from benchmarks.support import Cost, bart, read_cfl, run_processes, write_cfl
+from ksteer_gadgets.algorithms.fourier import resize_centred
 
 
-def run_bart(folder: Path, case: Case, command: str) -> tuple[np.ndarray, Cost]:
-    """`command` is "pics ..." or "nlinv ...". Estimating sensitivities counts towards the time."""
+class Prior(NamedTuple):
+    kind: str
+    """W for l1 wavelets, T for total variation."""
+    weight: float
+    iterations: int
+
+    def __str__(self) -> str:
+        return f"{'TV' if self.kind == 'T' else 'wavelets'} {self.weight:g}, {self.iterations} iterations"
+
+
+def run_bart(folder: Path, case: Case, prior: Prior | None) -> tuple[np.ndarray, Cost]:
+    """`pics`, or `nlinv` if there is no prior. Estimating sensitivities counts towards the time."""
+    command = f"pics -S -i {prior.iterations} -R {prior.kind}:3:0:{prior.weight}" if prior else "nlinv"
     if case.trajectory is None:
         write_cfl(folder / "data", case.data.T[:, :, None])
         cost = bart(folder, "ecalib -m1 data maps", f"{command} data maps image")
         return read_cfl(folder / "image").T, cost
     write_cfl(folder / "data", case.data.T[None])
     write_cfl(folder / "path", np.dstack([case.trajectory * SHAPE[0], 0 * case.trajectory[..., 0]]).T)
-    if command.startswith("nlinv"):
-        cost = bart(folder, f"{command} -t path data image")
+    if prior is None:
+        cost = bart(folder, "nlinv -t path data image")
     elif len(case.data) == 1:
         write_cfl(folder / "maps", np.ones(SHAPE))
-        cost = bart(folder, f"{command} -t path data maps image")
+        cost = bart(folder, f"{command} -e -t path data maps image")
     else:
         calibration = (
             "nufft -i -d 24:24:1 -t path data low",
             "fft -u 3 low centre",
             "resize -c 0 256 1 256 centre grid",
         )
-        cost = bart(folder, *calibration, "ecalib -m1 grid maps", f"{command} -t path data maps image")
-    return read_cfl(folder / "image").T, cost
+        cost = bart(folder, *calibration, "ecalib -m1 grid maps", f"{command} -e -t path data maps image")
+    return resize_centred(read_cfl(folder / "image").T, SHAPE), cost
 
 
-def run_sigpy(folder: Path, case: Case, weight: float) -> tuple[np.ndarray, Cost]:
-    """L1-wavelet SENSE in a process of its own. The time leaves out imports and compilation."""
-    path = np.zeros(0) if case.trajectory is None else case.trajectory
-    np.savez(folder / "sigpy.npz", data=case.data, trajectory=path, weight=weight)
+def save_problem(path: Path, case: Case, prior: Prior) -> None:
+    """For a peer in another process."""
+    trajectory = np.zeros(0) if case.trajectory is None else case.trajectory
+    np.savez(path, data=case.data.astype(np.complex64), trajectory=trajectory, **prior._asdict())
+
+
+def run_sigpy(folder: Path, case: Case, prior: Prior) -> tuple[np.ndarray, Cost]:
+    """SENSE with the prior, in a process of its own. The time leaves out imports and compilation."""
+    save_problem(folder / "sigpy.npz", case, prior)
     root = str(Path(__file__).parents[1])
     cost = run_processes(folder, ["env", f"PYTHONPATH={root}", sys.executable, "-m", "benchmarks.peers"])
     result = np.load(folder / "sigpy-result.npz")
     return result["image"], Cost(float(result["seconds"]), cost.peak_mb)
 
 
-def _sigpy(data: np.ndarray, trajectory: np.ndarray, weight: float, iterations: int) -> np.ndarray:
+def _sigpy(data: np.ndarray, trajectory: np.ndarray, prior: Prior) -> np.ndarray:
     from sigpy.mri import app
 
-    data = (data / np.abs(data).max() * 50).astype(np.complex64)
-    options = {"show_pbar": False, "max_iter": iterations}
-    if not trajectory.size:
-        maps = app.EspiritCalib(data, show_pbar=False, max_iter=min(iterations, 30)).run()
-        return app.L1WaveletRecon(data, maps, weight, **options).run()
-    coordinates = trajectory[..., ::-1] * SHAPE[0]
-    if len(data) == 1:
+    data = data / np.abs(data).max() * 50
+    coordinates = trajectory[..., ::-1] * SHAPE[0] if trajectory.size else None
+    is_warm_up = prior.iterations == 1
+    if coordinates is None:
+        maps = app.EspiritCalib(data, show_pbar=False, max_iter=1 if is_warm_up else 30).run()
+    elif len(data) == 1:
         maps = np.ones((1, *SHAPE), np.complex64)
     else:
+        steps = 1 if is_warm_up else 10
         maps = app.JsenseRecon(
-            data, coord=coordinates, img_shape=SHAPE, show_pbar=False, max_iter=min(iterations, 10)
+            data, coord=coordinates, img_shape=SHAPE, show_pbar=False, max_iter=steps
         ).run()
-    return app.L1WaveletRecon(data, maps, weight, coord=coordinates, **options).run()
+    method = app.TotalVariationRecon if prior.kind == "T" else app.L1WaveletRecon
+    return method(
+        data, maps, prior.weight, coord=coordinates, show_pbar=False, max_iter=prior.iterations
+    ).run()
 
 
 if __name__ == "__main__":
     given = np.load("sigpy.npz")
-    problem = (given["data"], given["trajectory"], float(given["weight"]))
-    _sigpy(*problem, iterations=1)
+    problem = given["data"], given["trajectory"]
+    asked = Prior(*(given[name].item() for name in Prior._fields))
+    _sigpy(*problem, asked._replace(iterations=1))
     started_s = time.perf_counter()
-    image = _sigpy(*problem, iterations=100 if given["trajectory"].size else 50)
+    image = _sigpy(*problem, asked)
     np.savez("sigpy-result.npz", image=image, seconds=time.perf_counter() - started_s)

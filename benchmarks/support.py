@@ -3,8 +3,9 @@
 import os
 import subprocess
 import time
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import cache
 from pathlib import Path
 
 import numpy as np
@@ -45,6 +46,21 @@ def run_processes(folder: Path, *commands: Sequence[str]) -> Cost:
 def bart(folder: Path, *commands: str) -> Cost:
     """Run BART commands such as "ecalib -m1 kspace maps" in `folder`."""
     return run_processes(folder, *(["bart", *command.split()] for command in commands))
+
+
+def best_weights(error: Callable[..., float], *weights: float) -> tuple[float, ...]:
+    """Halve or double one weight at a time, for as long as `error(*weights)` falls by 0.1% or more."""
+    error = cache(error)
+    while True:
+        nearby = [
+            (*weights[:index], weight * factor, *weights[index + 1 :])
+            for index, weight in enumerate(weights)
+            for factor in (0.5, 2)
+        ]
+        best = min(nearby, key=lambda candidate: error(*candidate))
+        if error(*best) > 0.999 * error(*weights):
+            return weights
+        weights = best
 
 
 def print_table(title: str, columns: Sequence[str], rows: Sequence[Sequence[object]]) -> None:

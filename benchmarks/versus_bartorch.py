@@ -9,14 +9,16 @@ from pathlib import Path
 
 import numpy as np
 
-from benchmarks.cases import SHAPE, Case, line_cases, shepp_logan_case
+from benchmarks import peer_settings
+from benchmarks.cases import SHAPE, Case, scored_cases
+from benchmarks.peers import save_problem
 from benchmarks.support import print_table
 from ksteer_gadgets.algorithms.compute.fused import start_compiling
 from ksteer_gadgets.algorithms.focuss import focuss
 from ksteer_gadgets.algorithms.metrics import relative_error
 from ksteer_gadgets.algorithms.pocs import pocs
 
-_ROUNDS, _RUNS_PER_ROUND = 3, 3
+_ROUNDS, _RUNS_PER_ROUND = 5, 3
 
 
 def _ours(case: Case) -> tuple[np.ndarray, float]:
@@ -27,8 +29,8 @@ def _ours(case: Case) -> tuple[np.ndarray, float]:
 
 def _race(peer: subprocess.Popen, path: Path, case: Case) -> tuple[object, ...]:
     assert peer.stdin and peer.stdout and case.truth is not None
-    trajectory = np.zeros(0) if case.trajectory is None else case.trajectory
-    np.savez(path, data=case.data.astype(np.complex64), trajectory=trajectory)
+    prior = peer_settings.BART[case.name]
+    save_problem(path, case, prior)
     rounds = []
     for _ in range(1 + _ROUNDS):
         print(path, file=peer.stdin, flush=True)
@@ -38,8 +40,9 @@ def _race(peer: subprocess.Popen, path: Path, case: Case) -> tuple[object, ...]:
         runs = [_ours(case) for _ in range(_RUNS_PER_ROUND)]
         rounds.append((statistics.median(seconds for _, seconds in runs), peer_s))
     ours_s, peer_s = np.median(rounds[1:], axis=0)
-    errors = (relative_error(image, case.truth) for image in (runs[0][0], np.load(f"{path}.npy")))
-    return f"`{case.chain}`: {case.name}", ours_s, peer_s, peer_s / ours_s, *errors
+    errors = (f"{relative_error(image, case.truth):.3f}" for image in (runs[0][0], np.load(f"{path}.npy")))
+    times = f"{ours_s:.3g} / {peer_s:.3g}"
+    return f"`{case.chain}`: {case.name}", " / ".join(errors), times, f"{peer_s / ours_s:.1f}", prior
 
 
 def main() -> None:
@@ -52,9 +55,9 @@ def main() -> None:
         tempfile.TemporaryDirectory() as folder,
         subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE, text=True) as peer,
     ):
-        rows = [_race(peer, Path(folder, "case.npz"), case) for case in (*line_cases(), shepp_logan_case(45))]
-    columns = ("Case", "ksteer, s", "bartorch, s", "Times faster", "Error", "bartorch's error")
-    print_table("In one warm process", columns, rows)
+        rows = [_race(peer, Path(folder, "case.npz"), case) for case in scored_cases()]
+    columns = ("Case", "Error", "Time, s", "Times faster", "BART's setting")
+    print_table("In one warm process: ksteer / bartorch", columns, rows)
 
 
 if __name__ == "__main__":

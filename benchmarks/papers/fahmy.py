@@ -1,8 +1,8 @@
 """Fahmy, Tawfik and Kadah: local-field extrapolation, Figs. 6 to 8.
 
-A real head slice of 64 x 64 is the reference. Three sharp bars change within the central 30% of
-the rows, and the central 14 lines are acquired without noise. The region is given. As in the paper,
-errors are taken within the region only. The paper does not describe its image closely enough to copy.
+A real head slice of 64 x 64 is the reference. Three sharp bars, drawn four times finer, change within the
+central 30% of the rows, and the central 14 lines are acquired without noise. The region is given. As in the
+paper, errors are taken within the region only. The paper does not describe its image closely enough to copy.
 """
 
 from itertools import islice
@@ -15,7 +15,7 @@ from benchmarks.dynamic_cases import CENTRAL_LINES, CHANGING_ROWS, changed_pair,
 from benchmarks.papers.verdicts import verdict
 from ksteer_gadgets.algorithms.local_field import Region, keyhole, lfgp
 from ksteer_gadgets.algorithms.local_field.published import STARTS, published_steps
-from ksteer_sequences.phantoms import head_slice, shepp_logan
+from ksteer_sequences.phantoms import band_limited, finer, head_slice, shepp_logan
 
 REGION = Region(CHANGING_ROWS.start, CHANGING_ROWS.stop, 18, 46)
 PASSES, PAPER_PASSES = 1000, 10
@@ -60,7 +60,10 @@ def reproduce(folder: Path) -> list[tuple[str, str, str, str]]:
     from_keyhole = curves["keyhole"]
     falls = bool((np.diff(from_keyhole) <= 1e-6).all())
     gained = (from_keyhole[0] - from_keyhole[PAPER_PASSES]) / (from_keyhole[0] - from_keyhole[-1])
-    needed = [_passes_to_catch_up(each) for each in (curves, _curves(shepp_logan((64, 64))))]
+    needed = [
+        _passes_to_catch_up(each)
+        for each in (curves, _curves(band_limited(shepp_logan(finer((64, 64))), (64, 64)).real))
+    ]
     return [
         (
             "Fig. 6",

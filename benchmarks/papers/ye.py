@@ -1,6 +1,7 @@
 """Ye, Tak, Han and Park (2007), PR-FOCUSS.
 
-A 256 x 256 Shepp-Logan phantom is sampled on spokes over 180°. PR-FOCUSS runs as published (p = 0.5, 20
+A Shepp-Logan phantom, drawn four times finer than the 256 x 256 matrix, is sampled on spokes over 180°. The
+truth is its fully sampled Cartesian image. PR-FOCUSS runs as published (p = 0.5, 20
 reweightings of 5 conjugate gradient steps) and CG alone for 100 steps. MSE is the paper's Eq. 27, with no
 fitted gain. Projections are computed in k-space, so back-projection has no interpolation error. Fig. 12
 shrinks the phantom in a 128 x 128 matrix with half the spokes. Fig. 13 adds complex noise to 45 spokes;
@@ -15,13 +16,14 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from benchmarks.cases import sample_finer, spokes
 from benchmarks.papers.verdicts import verdict
 from ksteer_gadgets.algorithms.focuss.published import reweight_pixels
 from ksteer_gadgets.algorithms.fourier import resize_centred
 from ksteer_gadgets.algorithms.gridding import grid
 from ksteer_gadgets.algorithms.nufft import Nufft
 from ksteer_gadgets.algorithms.solvers.conjugate_gradients import conjugate_gradients
-from ksteer_sequences.phantoms import shepp_logan
+from ksteer_sequences.phantoms import band_limited, finer, shepp_logan
 
 Row = tuple[str, str, str, str]
 
@@ -31,13 +33,12 @@ LAMBDAS = (0.0, 0.03, 0.3, 3.0)
 
 
 class RadialScan:
-    def __init__(self, truth: np.ndarray, spoke_count: int, noise_std: float = 0.0) -> None:
-        angles_rad, size = np.pi * np.arange(spoke_count) / spoke_count, len(truth)
-        directions = np.stack([np.cos(angles_rad), np.sin(angles_rad)], axis=-1)
-        trajectory = ((np.arange(size) / size - 0.5)[:, None] * directions[:, None]).astype(np.float32)
+    def __init__(self, phantom: np.ndarray, size: int, spoke_count: int, noise_std: float = 0.0) -> None:
+        truth = band_limited(phantom, (size, size)).real
+        trajectory = spokes(np.pi * np.arange(spoke_count) / spoke_count, size)
         nufft = Nufft(trajectory, truth.shape)
         noise = np.random.default_rng(0).standard_normal(trajectory.shape) @ (1, 1j) / np.sqrt(2)
-        samples = nufft.forward(truth) + noise_std * noise
+        samples = sample_finer(phantom, trajectory, truth.shape) + noise_std * noise
         self.truth, self._back_projection = truth, nufft.adjoint(samples)
         self._normal = nufft.normal
         self.fbp = grid(samples[None], trajectory, truth.shape)[0]
@@ -63,10 +64,9 @@ def _inside(phantom: np.ndarray) -> np.ndarray:
 
 
 def _figure_7(panels: np.ndarray) -> Iterator[Row]:
-    truth = shepp_logan()
-    inside = _inside(truth)
+    phantom, inside = shepp_logan(finer((256, 256))), _inside(shepp_logan())
     for axes, spoke_count in zip(panels, (90, 45), strict=True):
-        scan = RadialScan(truth, spoke_count)
+        scan = RadialScan(phantom, 256, spoke_count)
         methods = {"PR-FOCUSS": scan.focuss(), "CG alone": scan.cg(), "FBP": [scan.fbp] * REWEIGHTINGS}
         curves = {
             name: np.array([(scan.mse(image, inside), scan.mse(image, ~inside)) for image in images])
@@ -95,10 +95,12 @@ def _figure_7(panels: np.ndarray) -> Iterator[Row]:
 
 
 def _figure_12(axes: Axes) -> Iterator[Row]:
-    phantoms = [resize_centred(shepp_logan((size, size)), (128, 128)) for size in range(32, 129, 16)]
+    phantoms = [
+        resize_centred(shepp_logan(finer((size, size))), finer((128, 128))) for size in range(32, 129, 16)
+    ]
     support_percent = [100 * (phantom > 0.05).mean() for phantom in phantoms]
     for spoke_count, style in ((45, "-"), (22, "--")):
-        scans = [RadialScan(phantom, spoke_count) for phantom in phantoms]
+        scans = [RadialScan(phantom, 128, spoke_count) for phantom in phantoms]
         focuss = np.array([scan.mse(list(scan.focuss())[-1]) for scan in scans])
         fbp = np.array([scan.mse(scan.fbp) for scan in scans])
         axes.semilogy(support_percent, focuss, f"C0.{style}", label=f"PR-FOCUSS, {spoke_count} views")
@@ -117,7 +119,7 @@ def _figure_12(axes: Axes) -> Iterator[Row]:
 
 
 def _figure_13(axes: Axes) -> Iterator[Row]:
-    scan = RadialScan(shepp_logan(), 45, NOISE_STD)
+    scan = RadialScan(shepp_logan(finer((256, 256))), 256, 45, NOISE_STD)
     for inner_steps, style in ((INNER_STEPS, "-"), (20, "--")):
         curves = [[scan.mse(image) for image in scan.focuss(value, inner_steps)] for value in LAMBDAS]
         for colour, (value, curve) in enumerate(zip(LAMBDAS, curves, strict=True)):

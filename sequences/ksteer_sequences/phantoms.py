@@ -36,13 +36,24 @@ def shepp_logan(shape: tuple[int, int] = (256, 256)) -> np.ndarray:
     return image.clip(0).astype(np.float32)
 
 
+def band_limited(image: np.ndarray, shape: tuple[int, int]) -> np.ndarray:
+    """What a full Cartesian scan with this matrix shows of `image`: complex, with ringing at sharp edges."""
+    gain = np.float32(np.sqrt(np.prod(shape) / np.prod(image.shape[-2:])))
+    return gain * to_image(resize_centred(to_kspace(image), shape))
+
+
+def finer(shape: tuple[int, int]) -> tuple[int, int]:
+    """The grid to draw a phantom on. Edges that follow the reconstruction's pixels would flatter a prior."""
+    return 4 * shape[0], 4 * shape[1]
+
+
 def head_slice(shape: tuple[int, int] = (256, 256)) -> np.ndarray:
     """The real MR head slice that matplotlib installs as sample data, scaled to 0..1."""
     from matplotlib import cbook
 
     with gzip.open(str(cbook.get_sample_data("s1045.ima.gz", asfileobj=False))) as file:
         image = np.frombuffer(file.read(), ">u2").reshape(256, 256).astype(np.float32)
-    image = np.abs(to_image(resize_centred(to_kspace(image), shape)))
+    image = np.abs(band_limited(image, shape))
     return (image / image.max()).astype(np.float32)
 
 

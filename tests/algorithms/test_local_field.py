@@ -15,7 +15,7 @@ from tests.support import assert_adjoint, random_complex
 HEAD = head_slice((64, 64))
 MASK = mask_of((64, 64), CENTRAL_LINES)
 REGION = Region(23, 42, 18, 46)
-DISCS = sharp_changes()["discs"]
+DISCS = sharp_changes(on_grid=True)["discs"]
 Y, X = np.indices((64, 64))
 
 pytestmark = pytest.mark.filterwarnings("error")
@@ -27,7 +27,7 @@ def against_keyhole(change, method=lfgp, mask=MASK, coils=1, noise=0.0, **option
     return np.divide(*(relative_error(image, HEAD + change) for image in images))
 
 
-@pytest.mark.parametrize("change", sharp_changes().values(), ids=sharp_changes())
+@pytest.mark.parametrize("change", sharp_changes(on_grid=True).values(), ids=sharp_changes(on_grid=True))
 @pytest.mark.parametrize("region", [None, REGION])
 @pytest.mark.parametrize(
     ("coils", "noise", "limit"), [(1, 0, 0.5), (4, 0, 0.5), (4, 0.005, 0.8), (1, 0.05, 1)]

@@ -1,9 +1,10 @@
 import shutil
+from dataclasses import replace
 
 import numpy as np
 import pytest
 
-from benchmarks.stcr_quality import SERIES, random_lines, run_bart, undersample
+from benchmarks.stcr_quality import SERIES, random_lines, run_bart, undersample, with_coils_and_noise
 from ksteer_gadgets.algorithms.focuss import focuss_series
 from ksteer_gadgets.algorithms.fourier import to_image, to_kspace
 from ksteer_gadgets.algorithms.metrics import relative_error
@@ -92,10 +93,18 @@ def test_real_series_beat_plain_tv_by_a_tenth(name):
 
 
 @pytest.mark.skipif(not shutil.which("bart"), reason="BART is not installed")
-@pytest.mark.parametrize("name", SERIES)
-def test_real_series_beat_bart(name, tmp_path):
-    case = undersample(name, np.load(public_data(f"data/arrays/{SERIES[name]}"))["images"])
+def test_a_real_series_with_coils_and_noise_beats_bart(tmp_path):
+    images = np.load(public_data(f"data/arrays/{SERIES['diffusion']}"))["images"]
+    case = with_coils_and_noise(undersample("diffusion", images))
     assert error_of(case) < relative_error(run_bart(tmp_path, case)[0], case.truth)
+
+
+@pytest.mark.parametrize("noise_std", [0.02, 0.06])
+def test_the_weight_keeps_up_with_strong_noise(noise_std):
+    kspace = to_kspace(CASE.truth[:, None] * coil_sensitivities(4, SHAPE))
+    case = replace(CASE, kspace=(kspace + noise_std * random_complex(kspace.shape)) * CASE.mask[:, None])
+    weaker, default, stronger = (error_of(case, orders="none", strength=strength) for strength in (0.5, 1, 2))
+    assert default < 1.03 * min(weaker, stronger)
 
 
 def test_a_narrow_centre_still_gains_on_plain_tv():

@@ -49,7 +49,8 @@ def test_reversed_asymmetric_echo_matches_the_forward_ones(convention):
 def test_a_reversed_readout_gains_no_phase_ramp(convention, width):
     kspace = to_kspace(resize_centred(phantom()[None], (64, width)))
     readouts = lines(kspace) + reversed_lines(kspace, width // 2, convention, contrast=1)
-    for image in reconstruct(header(encoded=space(64, width)), readouts, output="complex").images:
+    forward, backward = reconstruct(header(encoded=space(64, width)), readouts, output="complex").images
+    for image in (forward, backward):
         np.testing.assert_allclose(image.data.squeeze(), phantom(), atol=1e-4)
 
 

@@ -10,7 +10,7 @@ from ksteer_sequences.phantoms import head_slice
 from tests.cartesian_scans import mask_of, zero_filled
 from tests.scans import header, lines, reconstruct, space
 
-HEAD, CHANGE = head_slice((64, 64)), sharp_changes()["discs"]
+HEAD, CHANGE = head_slice((64, 64)), sharp_changes(on_grid=True)["discs"]
 REFERENCE, FRAME = changed_pair(HEAD, CHANGE, 4, 0.001)
 SERIES = lines(REFERENCE) + lines(FRAME, CENTRAL_LINES, repetition=1)
 

@@ -115,6 +115,7 @@ def run_series(bench, images_by_slice, frames):
 @pytest.mark.parametrize("replan", ["follow", "follow-change"])
 def test_stripes_that_appear_in_one_slice_are_followed_there_only(method, replan):
     plain, striped = run_series(Bench(PlanLines, line_method=method, replan=replan), [HEAD, STRIPED], 24)
+    assert len(plain) == len(striped) > 4
     assert all({20, 80} <= lines for lines in striped[-4:])
     assert not all(lines & {20, 80} for lines in plain[-4:])
 

@@ -257,6 +257,7 @@ def test_each_frame_of_a_burst_gets_its_own_scout(shared_server):
         scout[-1].head.flags |= flags.LAST_IN_SLICE
         messages += scout + lines(kspace, [*range(1, 64, 3), 32], repetition=frame)
     burst = send(shared_server.port, stream(header(), messages, "planned-wiener")).images
+    assert len(burst) == 6
     for live, replayed in zip(burst, run_chain("planned-wiener", header(), messages), strict=True):
         assert relative_error(live.data, replayed.data) < 1e-4
 

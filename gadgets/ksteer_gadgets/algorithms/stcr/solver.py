@@ -17,12 +17,21 @@ from ksteer_gadgets.algorithms.stcr.options import StcrOptions
 from ksteer_gadgets.algorithms.stcr.order_estimates import centre_images
 
 # Weights, as shares of the images' bright level or of their noise, fitted on cine and diffusion series.
-_FIRST_WEIGHT, _LEAST_WEIGHT, _NOISE_WEIGHT = 0.15, 0.001, 0.2
+_FIRST_WEIGHT, _LEAST_WEIGHT = 0.15, 0.001
+_NOISE_WEIGHTS = (0.2, 0.9)
+"""For weak and for strong noise, with the mean of both where the noise is `_MIDWAY_NOISE` of the level."""
+_MIDWAY_NOISE = 0.035
 _SPATIAL_SHARE = 0.5
 _PACE = Pace(decay=0.9, tolerance=2e-3)
 _FEWEST_ITERATIONS, _MOST_ITERATIONS = 4, 80
 # The low-rank estimate gets as many steps as its threshold needs to fall this far.
 _ESTIMATE_FALL = 2e-3
+
+
+def _last_weight(level: float, noise_std: float) -> float:
+    """As noise nears the size of the details, the best weight rises faster than the noise does."""
+    heaviness = noise_std / ((noise_std + _MIDWAY_NOISE * level) or 1)
+    return math.hypot(_LEAST_WEIGHT * level, float(np.interp(heaviness, (0, 1), _NOISE_WEIGHTS)) * noise_std)
 
 
 class Solver:
@@ -62,9 +71,7 @@ class Solver:
     def minimise(self, orders: Orders, start: np.ndarray | None = None) -> np.ndarray:
         prepared, options, target = self._prepared, self._options, self._target
         prior = TotalVariation(orders, (options.temporal_strength, _SPATIAL_SHARE))
-        weight = options.strength * math.hypot(
-            _LEAST_WEIGHT * prepared.level, _NOISE_WEIGHT * prepared.noise_std
-        )
+        weight = options.strength * _last_weight(prepared.level, prepared.noise_std)
         first_weight = _FIRST_WEIGHT * prepared.level if start is None else weight
         descent = Descent(
             self._normal, target, np.zeros_like(target) if start is None else start, inexact=True
