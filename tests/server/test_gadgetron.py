@@ -144,3 +144,10 @@ def test_a_frame_is_steered_in_band_with_no_readout_ahead_of_its_first_part(shar
 def test_no_shipped_chain_needs_the_storage_server(tmp_path):
     assert ksteer("gadgetron", tmp_path).status == 0
     assert not [path.name for path in tmp_path.iterdir() if "NoiseAdjust" in path.read_text()]
+
+
+def test_gadgetrons_own_fft_gets_all_shots_together_and_lines_that_it_does_not_alias(tmp_path):
+    assert ksteer("gadgetron", tmp_path).status == 0
+    chain = ElementTree.parse(tmp_path / "ksteer_plan_lines_stock.xml")
+    properties = {node.get("name"): node.get("value") for node in chain.iter("property")}
+    assert properties["ignore_segment"] == "true" and properties["line_method"] == "eq12"

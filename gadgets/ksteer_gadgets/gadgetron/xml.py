@@ -16,7 +16,8 @@ _GADGETRON_FFT = (
 )
 _STOCK_PROPERTIES = {
     "AcquisitionAccumulateTriggerGadget": {"trigger_dimension": "repetition", "sorting_dimension": "slice"},
-    "BucketToBufferGadget": {"split_slices": "true"},
+    # Segments are the shots of one image, which Gadgetron would otherwise reconstruct one by one.
+    "BucketToBufferGadget": {"split_slices": "true", "ignore_segment": "true"},
 }
 
 
@@ -61,6 +62,9 @@ def chain_xml(chain: str, *, server: tuple[str, int] | None, stock: bool, settin
     before, after = _stock_gadgets(chain) if stock else ((), ())
     for class_name in before:
         _named(stream, "gadget", "gadgetron_mricore", class_name)
+    if "SimpleReconGadget" in after:
+        # A plain FFT would alias the default lines, which are spread out for pocs.
+        settings = {"line_method": "eq12", **settings}
     _external(stream, chain, server, settings)
     for class_name in after:
         _named(stream, "gadget", "gadgetron_mricore", class_name)
