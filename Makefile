@@ -8,7 +8,7 @@ demo: .venv/with-base
 	$(BIN)/ksteer demo --out demo-output
 
 test: .venv/with-test
-	OPENBLAS_NUM_THREADS=1 $(BIN)/pytest --numprocesses auto --maxprocesses 4 --dist loadfile
+	OPENBLAS_NUM_THREADS=1 $(BIN)/pytest --numprocesses auto --maxprocesses 4 --dist worksteal
 
 lint: .venv/with-test
 	$(BIN)/ruff check .

@@ -11,7 +11,7 @@ from pathlib import Path
 
 import numpy as np
 
-from benchmarks.cases import Case, scored_cases
+from benchmarks.cases import Case, line_cases, scored_cases
 from benchmarks.peers import Prior, run_bart, run_sigpy
 from benchmarks.support import Cost, best_weights
 from ksteer_gadgets.algorithms.metrics import relative_error
@@ -22,7 +22,10 @@ BART = {
     "Head slice, 8 coils, R = 4": Prior("W", 0.0005, 100),
     "Shepp-Logan, 45 spokes": Prior("T", 0.004, 100),
 }
-SIGPY: dict[str, Prior] = {}
+SIGPY = {
+    "Real brain, 4 coils, R = 4": Prior("W", 0.002, 50),
+    "Head slice, 8 coils, R = 4": Prior("W", 0.001, 30),
+}
 
 _ITERATIONS = (20, 30, 50, 70, 100)
 
@@ -43,8 +46,8 @@ def search(peer: Peer, folder: Path, case: Case) -> Prior:
 
 def main() -> None:
     with tempfile.TemporaryDirectory() as folder:
-        for name, peer in (("BART", run_bart), ("SIGPY", run_sigpy)):
-            for case in scored_cases():
+        for name, peer, cases in (("BART", run_bart, scored_cases()), ("SIGPY", run_sigpy, line_cases())):
+            for case in cases:
                 print(f"{name}[{case.name!r}] = {search(peer, Path(folder), case)!r}", flush=True)
 
 

@@ -53,7 +53,10 @@ def save_problem(path: Path, case: Case, prior: Prior) -> None:
 
 
 def run_sigpy(folder: Path, case: Case, prior: Prior) -> tuple[np.ndarray, Cost]:
-    """SENSE with the prior, in a process of its own. The time leaves out imports and compilation."""
+    """Cartesian SENSE with the prior, in a process of its own. The time leaves out imports and compilation.
+
+    On spokes, SigPy is far from converged after 100 iterations, so it would be no fair peer.
+    """
     save_problem(folder / "sigpy.npz", case, prior)
     root = str(Path(__file__).parents[1])
     cost = run_processes(folder, ["env", f"PYTHONPATH={root}", sys.executable, "-m", "benchmarks.peers"])
@@ -61,32 +64,19 @@ def run_sigpy(folder: Path, case: Case, prior: Prior) -> tuple[np.ndarray, Cost]
     return result["image"], Cost(float(result["seconds"]), cost.peak_mb)
 
 
-def _sigpy(data: np.ndarray, trajectory: np.ndarray, prior: Prior) -> np.ndarray:
+def _sigpy(data: np.ndarray, prior: Prior) -> np.ndarray:
     from sigpy.mri import app
 
     data = data / np.abs(data).max() * 50
-    coordinates = trajectory[..., ::-1] * SHAPE[0] if trajectory.size else None
-    is_warm_up = prior.iterations == 1
-    if coordinates is None:
-        maps = app.EspiritCalib(data, show_pbar=False, max_iter=1 if is_warm_up else 30).run()
-    elif len(data) == 1:
-        maps = np.ones((1, *SHAPE), np.complex64)
-    else:
-        steps = 1 if is_warm_up else 10
-        maps = app.JsenseRecon(
-            data, coord=coordinates, img_shape=SHAPE, show_pbar=False, max_iter=steps
-        ).run()
+    maps = app.EspiritCalib(data, show_pbar=False, max_iter=1 if prior.iterations == 1 else 30).run()
     method = app.TotalVariationRecon if prior.kind == "T" else app.L1WaveletRecon
-    return method(
-        data, maps, prior.weight, coord=coordinates, show_pbar=False, max_iter=prior.iterations
-    ).run()
+    return method(data, maps, prior.weight, show_pbar=False, max_iter=prior.iterations).run()
 
 
 if __name__ == "__main__":
     given = np.load("sigpy.npz")
-    problem = given["data"], given["trajectory"]
     asked = Prior(*(given[name].item() for name in Prior._fields))
-    _sigpy(*problem, asked._replace(iterations=1))
+    _sigpy(given["data"], asked._replace(iterations=1))
     started_s = time.perf_counter()
-    image = _sigpy(*problem, asked)
+    image = _sigpy(given["data"], asked)
     np.savez("sigpy-result.npz", image=image, seconds=time.perf_counter() - started_s)

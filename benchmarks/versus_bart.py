@@ -143,7 +143,9 @@ def main() -> None:
         rows += [_series_beside_bart(folder, series) for series in stcr_quality.cases()]
         _print_race("Whole processes", "BART", rows)
         if importlib.util.find_spec("sigpy"):
-            _print_race("Warm", "SigPy", [_beside_sigpy(folder, case) for case in cases])
+            _print_race(
+                "Warm", "SigPy", [_beside_sigpy(folder, case) for case in cases if case.trajectory is None]
+            )
 
 
 if __name__ == "__main__":

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from benchmarks import dynamic_cases as cases
-from ksteer_gadgets.algorithms.fourier import to_image
+from ksteer_gadgets.algorithms.fourier import to_image, to_kspace
 from ksteer_gadgets.errors import KsteerError
 from ksteer_sequences.phantoms import head_slice
 from tests.cartesian_scans import scanned
@@ -36,6 +36,14 @@ def test_each_frame_updates_a_signed_difference_a_correlation_and_the_activation
     assert 0.8 < np.abs(correlations[-1].data).max() <= 1
     assert int(differences[-1].meta["ActivePixels"][0]) == np.count_nonzero(activations[-1].data) > 100
     assert "blocks of 10 frames" in outcome.text
+
+
+def test_activation_is_found_where_it_is():
+    spot = np.hypot(*(np.indices(SHAPE) - np.reshape((30, 17), (2, 1, 1)))) < 4
+    frames = cases.fmri_case(COIL_IMAGES, 0).frames
+    frames[np.arange(len(frames)) // 10 % 2 == 1] += to_kspace(0.2 * spot * COIL_IMAGES)
+    for image in run(frames).images[-3::2]:
+        assert spot.flat[image.data.argmax()]
 
 
 def test_no_activation_is_reported_as_none():

@@ -56,7 +56,7 @@ def test_planned_angles_beat_uniform_ones_on_a_grating():
 def test_planned_angles_cost_nothing_on_brains(brain):
     case = cases.make_case(brain)
     uniform = error_of_angles(case, cases.planned_angles(case, 48, "uniform"))
-    assert error_of_angles(case, cases.planned_angles(case, 48)) <= 1.02 * uniform
+    assert error_of_angles(case, cases.planned_angles(case, 48)) <= 1.02 * uniform < 0.15
 
 
 @pytest.mark.parametrize("coils", [1, 4])

@@ -151,4 +151,4 @@ def test_public_scans_replay_unmirrored_on_a_dark_background(tmp_path, name, sha
     assert np.median(pixels[..., :3]) < 0.05 * np.percentile(pixels, 99)
     energy = np.square(pixels.reshape(-1, *shape[-2:]).sum(axis=0), dtype=float)
     offsets_px = np.subtract(center_of_mass(energy), np.floor_divide(shape[-2:], 2))
-    assert offsets_px == pytest.approx(centroid_px, rel=0.25, abs=0.3)
+    assert offsets_px == pytest.approx(centroid_px, rel=0.25, abs=0.1)
