@@ -33,7 +33,7 @@ SERIES = {"cine": "dyn_cine_rat.npz", "diffusion": "dti_brain_prisma_20dir.npz"}
 ESTIMATED_ORDERS = ("none", "low-rank", "centre", "earlier-pass")
 COILS, NOISE_STD = 4, 0.01
 """The noise is per complex sample, as a share of the brightest pixel."""
-BART_WEIGHTS: dict[str, tuple[float, float]] = {"cine": (0.006, 0.016), "diffusion": (0.006, 0.03)}
+BART_WEIGHTS: dict[str, tuple[float, float]] = {"cine": (0.0015, 0.004), "diffusion": (0.006, 0.03)}
 """Spatial and temporal weights with the least error, as `--search` finds them."""
 
 

@@ -39,6 +39,17 @@ def test_spokes():
     assert relative_error(sense(samples, trajectory, HEAD.shape), HEAD) < 0.06
 
 
+def test_noisy_spokes_stop_before_the_noise_takes_over():
+    trajectory = trajectories.radial(24, 128)
+    samples = Nufft(trajectory, HEAD.shape).forward(HEAD * coil_sensitivities(8, HEAD.shape))
+    samples += 0.02 * random_complex(samples.shape)
+    default, *fixed = (
+        relative_error(sense(samples, trajectory, HEAD.shape, iterations=count), HEAD)
+        for count in (None, 3, 6, 12, 50)
+    )
+    assert default < 1.15 * min(fixed) < 0.7 * fixed[-1]
+
+
 def test_the_chain_unfolds_or_warns():
     outcome = reconstruct(header(), lines(scanned(HEAD, 8, 0.001), regular(64, 3, 20)), "sense")
     assert outcome.error(HEAD) < 0.04 and "WARNING" not in outcome.text

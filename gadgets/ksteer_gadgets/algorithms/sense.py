@@ -1,7 +1,7 @@
 """Unregularised SENSE (Pruessmann et al., 2001): minimises |√W (F S x - y)|² by conjugate gradients."""
 
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 from functools import partial
 
@@ -11,6 +11,7 @@ from ksteer_gadgets.algorithms.calibration.centre import AMPLE_LINES, sampling_d
 from ksteer_gadgets.algorithms.calibration.field_of_view import needed_shape, on_larger_grid
 from ksteer_gadgets.algorithms.calibration.measurement import Measurement
 from ksteer_gadgets.algorithms.calibration.sensitivities import calibration_of, choose_estimator
+from ksteer_gadgets.algorithms.compute.arrays import norm
 from ksteer_gadgets.algorithms.operators.cartesian import Cartesian
 from ksteer_gadgets.algorithms.operators.coils import Coils
 from ksteer_gadgets.algorithms.operators.sense import Sense
@@ -21,6 +22,8 @@ from ksteer_gadgets.errors import KsteerError
 # Estimated maps are no more exact than this, and further steps would only fit their error.
 _TOLERANCE = 3e-4
 _MOST_ITERATIONS = 50
+_LEAST_GAIN = 0.02
+"""Along a trajectory, stop once a step lowers the squared misfit by less than this share."""
 
 
 def sense(
@@ -67,8 +70,22 @@ def solve_sense(
         scaled = on_larger_grid(scaled, needed_shape(scaled))
     coils = Coils(choose_estimator(scaled)(scaled))
     target = coils.adjoint(scaled.coil_images)
-    steps = conjugate_gradients(
-        Sense(scaled.fourier, coils).normal, target, 1e-6 if iterations else _TOLERANCE
-    )
+    operator = Sense(scaled.fourier, coils)
+    steps = conjugate_gradients(operator.normal, target, 1e-6 if iterations else _TOLERANCE)
+    if not (iterations or isinstance(frame.fourier, Cartesian)):
+        steps = _while_misfit_falls(steps, operator, scaled.weighted_samples)
     outcome = run_steps(steps, target, iterations or _MOST_ITERATIONS, deadline_s)
     return replace(outcome, image=frame.finished(outcome.image * scale, coils))
+
+
+def _while_misfit_falls(
+    steps: Iterator[np.ndarray], operator: Sense, samples: np.ndarray
+) -> Iterator[np.ndarray]:
+    """Further steps would fill the corners and gaps of k-space with amplified noise."""
+    previous = np.inf
+    for image in steps:
+        yield image
+        misfit = norm(operator.forward(image) - samples) ** 2
+        if misfit > (1 - _LEAST_GAIN) * previous:
+            return
+        previous = misfit
