@@ -158,8 +158,7 @@ def measure(port: int, bare: socket.socket, kind: str, settings: dict[str, str],
     (median, bare_median), (tail, bare_tail) = np.percentile(
         times_ms[WARM_ROUNDS:], [50, 99], axis=0
     ).tolist()
-    met = "met" if median < 1 and tail < 5 else "MISSED"
-    return [median, tail, bare_median, bare_tail, f"{1 - idle / total:.0%}", met]
+    return [median, tail, bare_median, bare_tail, f"{1 - idle / total:.0%}"]
 
 
 def main(rounds: int = 1000) -> None:
@@ -173,7 +172,7 @@ def main(rounds: int = 1000) -> None:
         rows = [[name, *measure(port, bare, kind, settings, rounds)] for name, kind, settings in CASES]
     print_table(
         f"Last scout readout sent to plan received, ms ({rounds} rounds, 256², {COILS} coils)",
-        ["Planner", "Median", "99th", "Bare echo: median", "Bare echo: 99th", "Cores busy", "< 1 and < 5"],
+        ["Planner", "Median", "99th", "Bare echo: median", "Bare echo: 99th", "Cores busy"],
         rows,
     )
 

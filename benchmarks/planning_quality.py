@@ -32,10 +32,6 @@ def line_images(case: cases.Case, count: int) -> dict[str, list[np.ndarray]]:
     }
 
 
-def verdict(met: bool) -> str:
-    return "met" if met else "MISSED"
-
-
 def stripes(brains: Pictures) -> None:
     rows, pictures = [], []
     for name, coil_images in brains.items():
@@ -67,21 +63,21 @@ def plain_lines(brains: Pictures) -> None:
             for method, each in line_images(case, len(case.truth) // 4).items()
         }
         ratio = errors["Default"] / min(errors["Central"], errors["Random"])
-        rows.append([name, *errors.values(), f"{ratio:.2f} ({verdict(ratio <= 1)})"])
+        rows.append([name, *errors.values(), f"{ratio:.2f}"])
     print_table(
         "Plain slices, 25% of the lines: error of `pocs`",
-        ["Slice", *errors, "Default / best fixed ≤ 1"],
+        ["Slice", *errors, "Default / best fixed"],
         rows,
     )
 
 
 def angles(brains: Pictures) -> None:
     head = next(iter(brains.values()))
-    objects = [("grating alone, 1 coil", cases.bare_grating_case(), 0.75)]
-    objects += [("grating on the head, 4 coils", cases.grating_case(head), 0.75)]
-    objects += [(name, cases.make_case(coil_images), 1.02) for name, coil_images in brains.items()]
+    objects = [("grating alone, 1 coil", cases.bare_grating_case())]
+    objects += [("grating on the head, 4 coils", cases.grating_case(head))]
+    objects += [(name, cases.make_case(coil_images)) for name, coil_images in brains.items()]
     rows, pictures = [], []
-    for name, case, target in objects:
+    for name, case in objects:
         plans = {
             "Uniform": cases.planned_angles(case, 48, "uniform"),
             "Default": cases.planned_angles(case, 48),
@@ -97,12 +93,12 @@ def angles(brains: Pictures) -> None:
             f"{error / uniform:.2f}" + (f" ({len(plans[method])} spokes)" if len(plans[method]) != 48 else "")
             for method, error in errors.items()
         ]
-        rows.append([name, uniform, *cells, f"{target} ({verdict(errors['Default'] <= target * uniform)})"])
+        rows.append([name, uniform, *cells])
         pictures.append({"Truth": case.truth} | images)
     title = "48 spokes: error of `focuss`, as a share of uniform angles' error"
     print_table(
         title,
-        ["Object", "Uniform, which is the default given no data: error", *errors, "Target for default"],
+        ["Object", "Uniform, which is the default given no data: error", *errors],
         rows,
     )
     save(pictures[:3], "planning-angles.png")

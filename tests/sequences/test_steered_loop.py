@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from benchmarks.loop_cases import steered_scan
+from benchmarks.loop_cases import noisy_kspace, steered_scan
 from ksteer_gadgets.algorithms.fourier import root_sum_of_squares, to_kspace
 from ksteer_gadgets.algorithms.metrics import relative_error
 from ksteer_gadgets.chain import run_chain
@@ -212,3 +212,12 @@ def test_a_real_phantom_under_two_coils_repeats_only_its_twitches():
         subject, False, None, Motion(twitch_shots="7,9"), 96, repeat_spoiled=True, iterations=3
     )
     assert scan.record.repeated_readouts == 16
+
+
+def test_a_frame_does_not_end_on_a_forecast_that_promises_far_more_than_was_reviewed():
+    head = head_slice() * smooth_phase((256, 256))
+    subject = Recording(noisy_kspace(head * coil_sensitivities(4, head.shape)))
+    scan = steered_scan(subject, False, target_error=0.05)
+    assert scan.record.plans[-1].estimated_error < 1.5 * 0.05
+    assert scan.error(root_sum_of_squares(subject.coil_images)) < 0.05
+    assert not any("WARNING" in note for note in scan.notes)

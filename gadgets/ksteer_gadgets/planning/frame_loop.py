@@ -9,6 +9,8 @@ from ksteer_gadgets.algorithms.planners.forecast import Forecast
 _MOST_REPEATS_OF_ONE = 2
 _UNTRIED_MARGIN = 0.8
 """The first forecast is not yet calibrated, so it ends a frame only below this share of the target."""
+_FURTHEST_FORECAST = 1.5
+"""A frame ends only once its reviewed entries come within this factor of the target."""
 
 
 class Part(NamedTuple):
@@ -77,7 +79,7 @@ class FrameLoop:
             error = forecast.error([entry for entry in kept if entry not in due and entry not in again])
             # After lasting motion, new lines would not match the earlier ones, so tolerate twice the error.
             target = self._target * (2 if has_moved else 1 if part else _UNTRIED_MARGIN)
-            new, is_enough = self._extension(forecast, lost, new, target)
+            new, is_enough = self._extension(forecast, lost, new, target, error)
         if self._repeat_share:
             # The last part cannot be reviewed, so it is a single readout, planned once all other reviews are
             # in.
@@ -105,7 +107,7 @@ class FrameLoop:
         return [entry for entry in spoiled if self._repeats[entry] < _MOST_REPEATS_OF_ONE][: max(limit, 0)]
 
     def _extension(
-        self, forecast: Forecast, lost: set[Any], wanted: list[Any], target: float
+        self, forecast: Forecast, lost: set[Any], wanted: list[Any], target: float, reviewed_error: float
     ) -> tuple[list[Any], bool]:
         """The next entries, and whether the frame may end with them."""
         largest = max(self._step, len(self.entries) // 4)
@@ -114,6 +116,8 @@ class FrameLoop:
         order = forecast.choose(planned, count, len(self.parts))
         needed = next((n for n in range(count) if forecast.error(kept + wanted + order[:n]) <= target), count)
         if needed <= self._step // 2 and not wanted:
+            if reviewed_error > _FURTHEST_FORECAST * target and order:
+                return order[: self._step // 2], False
             # For so few entries, finish the frame without another probe or review.
             return forecast.choose(planned, needed, -1), True
         # Take only part of what the forecast asks for: the next review will forecast the rest better.
