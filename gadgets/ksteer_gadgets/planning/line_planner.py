@@ -212,7 +212,8 @@ class PlanLines(Planner):
 
     def choose(self, slice_index: int, frame: int, part: int) -> dict[str, Any]:
         state = self._slices[slice_index]
-        if state.scout and state.statistics and (strip := state.scout.strip()) is not None:
+        needs_phase = self.line_method == "spread"
+        if needs_phase and state.scout and state.statistics and (strip := state.scout.strip()) is not None:
             state.statistics.realness = realness(strip)
         statistics = state.statistics or LineStatistics.typical(self._rows, self._reach)
         noise_std = self.scan.noise_std if state.is_raw else None

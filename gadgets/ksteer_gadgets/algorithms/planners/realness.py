@@ -2,13 +2,15 @@
 
 import numpy as np
 
-from ksteer_gadgets.algorithms.fourier import resize_centred, to_image, to_kspace
+from ksteer_gadgets.algorithms.fourier import resize_centred
 
 _COLUMNS = 17
 _FEWEST_PAIRS = 3
 _PHASE_WIDTH = 1 / 24
 """In cycles per pixel: about what the central lines show of the phase."""
 _DETAIL_FROM = 1 / 16
+_TINY = 1e-15
+"""Keeps away from zero and from denormal numbers, which are slow."""
 
 
 def realness(kspace: np.ndarray, acquired: np.ndarray | None = None) -> float | None:
@@ -19,17 +21,20 @@ def realness(kspace: np.ndarray, acquired: np.ndarray | None = None) -> float | 
     None if too few rows have their mirror image.
     """
     rows = kspace.shape[1]
-    strip = resize_centred(kspace, (rows, min(_COLUMNS, kspace.shape[2]) - 1 | 1)).astype(np.complex128)
+    strip = resize_centred(kspace, (rows, min(_COLUMNS, kspace.shape[2]) - 1 | 1))
     ky = (np.arange(rows) - rows // 2) / rows
     acquired = np.asarray(strip.any(axis=(0, 2))) if acquired is None else acquired
     is_detail = np.abs(ky) > _DETAIL_FROM
     paired = acquired & mirrored(acquired) & is_detail
     if np.count_nonzero(paired) < 2 * _FEWEST_PAIRS:
         return None
-    filters = np.array([np.exp(-0.5 * (ky / _PHASE_WIDTH) ** 2), is_detail])
-    smooth, detail = to_image(strip * filters[:, None, :, None])
-    projected = (detail * smooth.conj()).sum(axis=0) / (np.linalg.norm(smooth, axis=0) + 1e-300)
-    lines = to_kspace(projected, (0,))
+    # A plan waits for this, so it is single precision and uncentred: the shifts cancel in both products.
+    scaled = (strip / (np.abs(strip).max() or 1)).astype(np.complex64).transpose(0, 2, 1)
+    filters = np.array([np.exp(-0.5 * (ky / _PHASE_WIDTH) ** 2) + _TINY, is_detail], np.float32)
+    profiles = np.fft.ifft(scaled, axis=1, norm="ortho")
+    smooth, detail = np.fft.ifft(profiles * filters[:, None, None], norm="ortho")
+    projected = (detail * smooth.conj()).sum(axis=0) / (np.linalg.norm(smooth, axis=0) + _TINY)
+    lines = np.fft.fftshift(np.fft.fft(projected, norm="ortho"), -1).T
     likeness = np.sum((lines * mirrored(lines))[paired]).real / (np.linalg.norm(lines[paired]) ** 2 or 1)
     return float(np.clip(likeness, 0, 1))
 
