@@ -12,7 +12,7 @@ from ksteer_gadgets.algorithms.metrics import relative_error
 from ksteer_gadgets.algorithms.planners.line_selection import central_lines
 from ksteer_sequences.phantoms import band_limited, finer, head_slice, shepp_logan, smooth_phase
 
-NULL_SERIES = 100
+NULL_SERIES = 1000
 HAXBY_TR_S, HAXBY_BLOCK_S, HAEMODYNAMIC_DELAY_S = 2.5, 22.5, 2.5
 HAXBY_ONSETS_S = (15, 52.5, 87.5, 122.5, 157.5, 195, 230, 265)
 

@@ -3,7 +3,8 @@
 Figs. 1, 3 and 4 use a smooth and a rough signal of 70 points, with half their Fourier samples at random.
 Fig. 6 uses a real head slice at 128 x 128, a smooth phase and a third of the lines. As in the paper, all
 four take their orders from the truth, which no scanner has. The dynamic case, at R = 3, uses the public cine
-and diffusion series (or, without them, a breathing head slice) and keeps estimated and true orders apart.
+and diffusion magnitude images with simulated phase, coils and noise (or, without them, a breathing head
+slice), and keeps estimated and true orders apart.
 Errors are relative L2 distances of magnitudes. Perturbing an order exchanges that many random pairs in it.
 """
 
