@@ -2,8 +2,8 @@
 
 Figs. 4 and 5: a real head slice of 128 x 128 plus three patches of random pseudoperiodic stripes, as
 strong as the anatomy, at an SNR of 5. Fig. 8: a simulated grating of ten compartments, 4 pixels
-apart, in a bowl of water at an SNR of 9.4. Lines come from Eq. 12, around 4 central ones, and the
-reconstruction is the published cycle of projections.
+apart, in a bowl of water at an SNR of 9.4, drawn four times finer. Lines come from Eq. 12, around 4 central
+ones, and the reconstruction is the published cycle of projections.
 
 The paper takes its covariance, its thresholds and a half-resolution reference from the true image.
 Here they come from a reference of another contrast, with its own noise and its own draw of the stripes
@@ -25,7 +25,7 @@ from ksteer_gadgets.algorithms.planners.line_statistics import LineStatistics
 from ksteer_gadgets.algorithms.pocs import pocs, published_pocs
 from ksteer_gadgets.algorithms.pocs.published import DEFAULT_PROJECTIONS
 from ksteer_gadgets.algorithms.wiener import wiener
-from ksteer_sequences.phantoms import head_slice
+from ksteer_sequences.phantoms import band_limited, finer, head_slice
 
 SIZE = 128
 PERCENTS, GRATING_PERCENTS = (10, 20, 30, 40), (10, 15, 20, 30)
@@ -148,10 +148,10 @@ def _simulation(figure_4a: Axes, figure_4b: Axes, figure_5: Axes) -> list[Row]:
 
 
 def _bowl(shift_px: int, separator_level: float) -> np.ndarray:
-    y, x = np.indices((256, 64))
+    y, x = np.indices(finer((256, 64))) * 256 / finer((256, 64))[0]
     water = (np.hypot((y - 128) / 100, (x - 32) / 26) < 1).astype(float)
-    water[SEPARATOR_ROWS + shift_px, 18:46] = separator_level
-    return water
+    water[np.isin(np.floor(y + 0.5), SEPARATOR_ROWS + shift_px) & (x >= 18) & (x < 46)] = separator_level
+    return band_limited(water, (256, 64)).real
 
 
 def _grating(figure_8: Axes) -> list[Row]:

@@ -81,8 +81,7 @@ class FrameLoop:
             target = self._target * (2 if has_moved else 1 if part else _UNTRIED_MARGIN)
             new, is_enough = self._extension(forecast, lost, new, target, error)
         if self._repeat_share:
-            # The last part cannot be reviewed, so it is a single readout, planned once all other reviews are
-            # in.
+            # The last part cannot be reviewed, so it is one readout, planned after all other reviews.
             if again or (new and self._target):
                 return self._add(new if self._target else [], again, error=error)
             if due:

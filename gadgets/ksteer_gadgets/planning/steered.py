@@ -58,8 +58,7 @@ class SteeredPlanner(Planner):
         self._is_steered = bool(self.target_error or self.repeat_spoiled)
         self._frames: dict[int, _Frame] = {}
         self._announcement: Steering | None = None
-        # Reviews are answered in the reconstruction's thread: the reading thread may be waiting for the next
-        # part.
+        # Reviews are answered in the reconstruction's thread: the reading one may be waiting for a part.
         self._lock = threading.Condition()
         super().start()
         if self._is_steered and self._active:
