@@ -252,8 +252,7 @@ def _matrix(sequence: pp.Sequence, paths: list[np.ndarray], on_grid: bool, is_ev
         # An even grid may reach +N / 2 in place of -N / 2.
         matrix[axis] = 2 * np.abs(indexes).max() + (indexes.min() == -indexes.max())
     if on_grid and not is_even:
-        # Ramp sampling ends slightly inside or outside the edge of k-space, so prefer square pixels if they
-        # nearly fit.
+        # Ramp sampling ends only near the edge of k-space, so prefer square pixels if they nearly fit.
         reach, square = (
             np.abs(samples[:, 0]).max(),
             round(matrix[1] * _fov_m(sequence)[0] / _fov_m(sequence)[1]),

@@ -60,8 +60,7 @@ def find_shots(
     counters = [readout.head.idx.segment for readout in readouts]
     numbers = np.cumsum(np.diff(counters, prepend=counters[0]) != 0)
     segments = [counters[index] for index in np.unique(numbers, return_index=True)[1]]
-    # Siemens uses `segment` for the echoes of a train or EPI's two directions; such repeating segments are no
-    # shots.
+    # Repeating segments are no shots: Siemens uses them for the echoes of a train, or EPI's directions.
     if (
         not _FEWEST_SHOTS <= len(segments) == len(set(segments))
         or len({(r.data.shape, r.trajectory.shape) for r in readouts}) > 1

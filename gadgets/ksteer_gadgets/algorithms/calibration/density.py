@@ -32,8 +32,7 @@ def iteration_weights(trajectory: np.ndarray, shape: tuple[int, ...]) -> np.ndar
     def compute() -> np.ndarray:
         spacing, weights = spacing_cells(trajectory, shape), density_weights(trajectory, shape)
         if len(shape) == 3:
-            # The r² weight of 3D spokes is zero at k = 0, so the central samples share a ball one sample
-            # wide.
+            # The r² weight of 3D spokes is zero at k = 0, so the central samples share a small ball.
             weights = np.maximum(
                 weights, _within_band(trajectory) * np.float32(spacing**3 / 2 / len(trajectory))
             )

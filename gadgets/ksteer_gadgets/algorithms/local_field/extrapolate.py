@@ -168,8 +168,7 @@ class ChangedFrame:
         conjugate_maps, inner = maps.conj(), np.s_[0, _MARGIN_PX:-_MARGIN_PX, _MARGIN_PX:-_MARGIN_PX]
 
         def normal(estimate: np.ndarray) -> np.ndarray:
-            # Treat a margin around the region as measured zeros, so that the prior sees the edges of the
-            # change.
+            # Treat a margin around the region as measured zeros, so the prior sees the change's edges.
             product = estimate.copy()
             product[inner] = (conjugate_maps * fit.resolved(maps * estimate[inner], damping)).sum(axis=0)
             return product

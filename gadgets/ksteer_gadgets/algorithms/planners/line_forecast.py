@@ -88,8 +88,7 @@ class LineForecast:
         if part in (0, 1):
             wanted += [rows // 2 + int(reach * rows / 2) for reach in _PROBE_REACHES[2 * part : 2 * part + 2]]
         elif part > 1:
-            # One line is drawn in proportion to its modelled error, to test the model where the greedy choice
-            # never samples.
+            # One line is drawn by its share of the error, to test the model away from the greedy choice.
             shares = np.cumsum(self._missed_signal(taken, coupling))
             wanted += [min(int(np.searchsorted(shares, shares[-1] * (part * GOLDEN_FRACTION % 1))), rows - 1)]
         helps = [1 - np.exp(-coupling * weights) for weights in (_NEIGHBOURS, self.realness * _MIRRORS)]
@@ -137,8 +136,7 @@ class LineTrials:
             coupling=_usual_coupling(coils),
             realness=realness(measured, taken) or 0.0,
         )
-        # The effect of noise on a magnitude image depends on the coils and the air, so measure it with a
-        # noise draw.
+        # The effect of noise on a magnitude depends on the coils and the air, so try it with a noise draw.
         noise = np.minimum(model.power, model.noise) * ~taken
         draws = _white_noise(measured.shape) * np.sqrt(noise / (coils * columns), dtype=np.float32)[:, None]
         image, restored, noisy = (

@@ -56,8 +56,7 @@ def solve_accelerated(
 
     estimate, first = target if start is None else coils.adjoint(start) / scale, FIRST_THRESHOLD
     if start is None and coils.count > 1 and _lacks_centre(fourier.mask):
-        # Unfolding an undersampled centre is ill-conditioned, and conjugate gradients converge on it far
-        # sooner.
+        # Unfolding an undersampled centre is ill-conditioned; conjugate gradients do it far sooner.
         steps = conjugate_gradients(lambda images: normal(images) + noise**2 * images, target, 1e-4)
         estimate = [target, *islice(steps, _UNFOLDING_STEPS)][-1]
         first = min(first, 10 * Edges.last_threshold(noise))

@@ -33,8 +33,7 @@ class Constraint:
     def review(self, size: float, step: float) -> bool:
         """Tune the threshold by the relative sizes of this projection and of the cycle. True if changed."""
         if size > max(_CIRCLING * step, _NEGLIGIBLE):
-            # The constraint sets do not intersect. If tightening caused that, undo exactly the last
-            # tightening.
+            # The constraint sets do not intersect. If the last tightening caused that, undo it exactly.
             self.factor *= _RELAX if self.factor >= 1 else 1 / _TIGHTEN
             self._was_active = True
             return True
