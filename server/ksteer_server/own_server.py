@@ -15,6 +15,8 @@ def own_server() -> Iterator[Server]:
     log.addHandler(silence)
     try:
         with Server(ServerConfig(port=0)) as server:
+            # A first run compiles kernels, which on a busy machine outlasts any deadline for a plan.
+            server.wait_until_warm()
             yield server
     finally:
         log.removeHandler(silence)

@@ -40,8 +40,8 @@ def run(args: argparse.Namespace) -> int:
 
         picture = output(_PICTURE)
         scans = [(each, output(f"{each.name}.h5"), output(f"{each.name}-raw.mrd")) for each in experiments()]
+        print("Starting a server. A first run compiles its kernels, which takes a minute or so.", flush=True)
         server = stack.enter_context(own_server())
-        print(f"Started a server on port {server.port}. A first run compiles its kernels.")
         print("Stopping at a target error ...", flush=True)
         stopped = stop_at_target(recording := head_recording(), server.port)
         print(f"  {stopped.summary()}\nRepeating what motion spoiled ...", flush=True)
