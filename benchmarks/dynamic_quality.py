@@ -10,7 +10,7 @@ from ksteer_gadgets.algorithms.activation import fmri_difference
 from ksteer_gadgets.algorithms.fourier import resize_centred, to_image, to_kspace
 from ksteer_gadgets.algorithms.metrics import relative_error
 from ksteer_gadgets.algorithms.planners.line_selection import central_lines
-from ksteer_sequences.phantoms import band_limited, finer, head_slice, shepp_logan, smooth_phase
+from ksteer_sequences.phantoms import head_slice, scanned_shepp_logan, smooth_phase
 
 NULL_SERIES = 1000
 HAXBY_TR_S, HAXBY_BLOCK_S, HAEMODYNAMIC_DELAY_S = 2.5, 22.5, 2.5
@@ -20,7 +20,7 @@ HAXBY_ONSETS_S = (15, 52.5, 87.5, 122.5, 157.5, 195, 230, 265)
 def local_field_rows() -> list[list[object]]:
     rows: list[list[object]] = []
     for image_name, image, coils, noise_std in (
-        ("Shepp-Logan", band_limited(shepp_logan(finer((64, 64))), (64, 64)).real, 1, 0.0),
+        ("Shepp-Logan", scanned_shepp_logan((64, 64)), 1, 0.0),
         ("head", head_slice((64, 64)), 4, 0.0),
         ("head", head_slice((64, 64)), 4, 0.005),
     ):

@@ -4,13 +4,13 @@ import shutil
 import sys
 import tempfile
 from collections.abc import Iterator
-from functools import cache, partial
+from functools import cache
 from pathlib import Path
 
 import numpy as np
 
 from benchmarks.cases import Case
-from benchmarks.support import DATA_DIR, bart, best_weights, print_table, read_cfl, write_cfl
+from benchmarks.support import DATA_DIR, bart, best_prior, print_table, read_cfl, write_cfl
 from ksteer_gadgets.algorithms.compute.arrays import bright_level
 from ksteer_gadgets.algorithms.fourier import root_sum_of_squares, to_image, to_kspace
 from ksteer_gadgets.algorithms.metrics import relative_error
@@ -58,9 +58,7 @@ def best_of_bart(folder: Path, case: Case, noise_share: float) -> float:
         bart(folder, f"pics -S -i 100 -R {prior}:3:0:{weight:.2g} data maps image")
         return relative_error(read_cfl(folder / "image").T, np.asarray(case.truth))
 
-    return min(
-        error(prior, *best_weights(partial(error, prior), 0.002 + 0.5 * noise_share)) for prior in "WT"
-    )
+    return error(*best_prior(error, 0.002 + 0.5 * noise_share))
 
 
 def main() -> None:

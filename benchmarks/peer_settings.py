@@ -6,14 +6,14 @@ after 100 iterations, and then the fewest iterations that stay within 2% of that
 
 import tempfile
 from collections.abc import Callable
-from functools import cache, partial
+from functools import cache
 from pathlib import Path
 
 import numpy as np
 
 from benchmarks.cases import Case, line_cases, scored_cases
 from benchmarks.peers import Prior, run_bart, run_sigpy
-from benchmarks.support import Cost, best_weights
+from benchmarks.support import Cost, best_prior
 from ksteer_gadgets.algorithms.metrics import relative_error
 
 BART = {
@@ -37,9 +37,7 @@ def search(peer: Peer, folder: Path, case: Case) -> Prior:
     def error(kind: str, weight: float, iterations: int = _ITERATIONS[-1]) -> float:
         return relative_error(peer(folder, case, Prior(kind, weight, iterations))[0], np.asarray(case.truth))
 
-    start = 0.001 if case.trajectory is None else 0.004
-    candidates = [(kind, *best_weights(partial(error, kind), start)) for kind in "WT"]
-    best = min(candidates, key=lambda candidate: error(*candidate))
+    best = best_prior(error, 0.001 if case.trajectory is None else 0.004)
     enough = (count for count in _ITERATIONS[:-1] if error(*best, count) <= 1.02 * error(*best))
     return Prior(*best, next(enough, _ITERATIONS[-1]))
 

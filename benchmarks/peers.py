@@ -32,7 +32,7 @@ def run_bart(folder: Path, case: Case, prior: Prior | None) -> tuple[np.ndarray,
     write_cfl(folder / "data", case.data.T[None])
     write_cfl(folder / "path", np.dstack([case.trajectory * SHAPE[0], 0 * case.trajectory[..., 0]]).T)
     if prior is None:
-        cost = bart(folder, "nlinv -t path data image")
+        cost = bart(folder, f"{command} -t path data image")
     elif len(case.data) == 1:
         write_cfl(folder / "maps", np.ones(SHAPE))
         cost = bart(folder, f"{command} -e -t path data maps image")

@@ -5,7 +5,7 @@ import subprocess
 import time
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import cache
+from functools import cache, partial
 from pathlib import Path
 
 import numpy as np
@@ -61,6 +61,12 @@ def best_weights(error: Callable[..., float], *weights: float) -> tuple[float, .
         if error(*best) > 0.999 * error(*weights):
             return weights
         weights = best
+
+
+def best_prior(error: Callable[[str, float], float], weight: float) -> tuple[str, float]:
+    """Wavelets (W) or total variation (T), whichever has less error at its best weight, and that weight."""
+    candidates = [(kind, best_weights(partial(error, kind), weight)[0]) for kind in "WT"]
+    return min(candidates, key=lambda candidate: error(*candidate))
 
 
 def print_table(title: str, columns: Sequence[str], rows: Sequence[Sequence[object]]) -> None:

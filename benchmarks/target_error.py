@@ -11,13 +11,14 @@ from typing import NamedTuple
 import numpy as np
 
 from benchmarks import loop_cases as cases
+from benchmarks.cases import coil_images
 from benchmarks.serving import warm_server
 from benchmarks.support import DATA_DIR, print_table
 from ksteer_gadgets.algorithms.metrics import relative_error
 from ksteer_gadgets.algorithms.planners.spoke_forecast import SpokeForecast
 from ksteer_gadgets.mrd.messages import ConfigName
 from ksteer_gadgets.planning.plan import Plan
-from ksteer_sequences.phantoms import coil_sensitivities, head_slice, smooth_phase
+from ksteer_sequences.phantoms import head_slice
 from ksteer_sequences.player import Player
 from ksteer_sequences.protocol import Protocol
 from ksteer_sequences.recording import Recording
@@ -108,8 +109,7 @@ def report(kind: str) -> None:
 
 
 def paced() -> None:
-    head = head_slice() * smooth_phase((256, 256))
-    recording, rows = Recording(cases.noisy_kspace(head * coil_sensitivities(8, head.shape))), []
+    recording, rows = Recording(cases.noisy_kspace(coil_images(head_slice(), 8))), []
     with warm_server() as server:
         for sequence, chain in (("gre", "planned-pocs"), ("radial-gre", "planned-focuss")):
             for tr_ms in (10, 10, 5):  # The first run warms the chain up.

@@ -15,7 +15,7 @@ from benchmarks.dynamic_cases import CENTRAL_LINES, CHANGING_ROWS, changed_pair,
 from benchmarks.papers.verdicts import verdict
 from ksteer_gadgets.algorithms.local_field import Region, keyhole, lfgp
 from ksteer_gadgets.algorithms.local_field.published import STARTS, published_steps
-from ksteer_sequences.phantoms import band_limited, finer, head_slice, shepp_logan
+from ksteer_sequences.phantoms import head_slice, scanned_shepp_logan
 
 REGION = Region(CHANGING_ROWS.start, CHANGING_ROWS.stop, 18, 46)
 PASSES, PAPER_PASSES = 1000, 10
@@ -60,10 +60,7 @@ def reproduce(folder: Path) -> list[tuple[str, str, str, str]]:
     from_keyhole = curves["keyhole"]
     falls = bool((np.diff(from_keyhole) <= 1e-6).all())
     gained = (from_keyhole[0] - from_keyhole[PAPER_PASSES]) / (from_keyhole[0] - from_keyhole[-1])
-    needed = [
-        _passes_to_catch_up(each)
-        for each in (curves, _curves(band_limited(shepp_logan(finer((64, 64))), (64, 64)).real))
-    ]
+    needed = [_passes_to_catch_up(each) for each in (curves, _curves(scanned_shepp_logan((64, 64))))]
     return [
         (
             "Fig. 6",

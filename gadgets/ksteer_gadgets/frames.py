@@ -46,7 +46,7 @@ class FrameInfo:
     average_count: int = 1
     """The image is the mean magnitude of this many frames."""
     reference_kspace: np.ndarray | None = None
-    """The planner's scout or reference k-space, copied when the frame ended."""
+    """The planner's scout or reference k-space, as it stood when the frame ended."""
     review: Review | None = None
     """Set on a copy of an unfinished frame, which gives no image but returns this to the planner."""
     flip: str = "none"

@@ -47,6 +47,11 @@ def finer(shape: tuple[int, int]) -> tuple[int, int]:
     return 4 * shape[0], 4 * shape[1]
 
 
+def scanned_shepp_logan(shape: tuple[int, int]) -> np.ndarray:
+    """As a full scan shows it: drawn finer, and limited to the matrix."""
+    return band_limited(shepp_logan(finer(shape)), shape).real
+
+
 def head_slice(shape: tuple[int, int] = (256, 256)) -> np.ndarray:
     """The real MR head slice that matplotlib installs as sample data, scaled to 0..1."""
     from matplotlib import cbook

@@ -54,7 +54,7 @@ class Recording:
             raise KsteerError(f"a recording is (coil, y, x) or (coil, spoke, sample), not {samples.shape}")
         if not (np.isfinite(samples).all() and samples.any()):
             raise KsteerError("the recording is zero throughout, or holds values that are not finite")
-        # The dataclass is frozen, so normalise through object.__setattr__.
+        # The dataclass is frozen, so the normalised values are written to its __dict__.
         vars(self)["samples"] = samples
         if self.trajectory is None:
             vars(self)["shape"] = samples.shape[1:]

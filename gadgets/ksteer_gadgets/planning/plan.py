@@ -54,7 +54,7 @@ class Plan:
     def __post_init__(self) -> None:
         if (self.lines is None) == (self.angles is None):
             raise KsteerError('a plan needs either "lines" or "angles", and not both')
-        # The dataclass is frozen, so normalise through object.__setattr__.
+        # The dataclass is frozen, so the normalised values are written to its __dict__.
         values = vars(self)
         for name in ("frame", "slice", "part"):
             values[name] = _counter(name, values[name])

@@ -86,13 +86,9 @@ class CheckShots(Gadget):
             self.scan.warn(f"{where}, the subject moved and stayed there{outcome}")
         if len(lost):
             frame.info.meta["SpoiledShots"] = shots.names(lost.tolist())
-            remedy = (
-                "they are left out, but for the most central lines"
-                if drops and frame.is_cartesian
-                else "they are left out"
-                if drops
-                else "spoiled_shots=drop leaves them out"
-            )
+            remedy = "they are left out" if drops else "spoiled_shots=drop leaves them out"
+            if drops and frame.is_cartesian:
+                remedy += ", but for the most central lines"
             self.scan.warn(
                 f"{where}, motion or a spike spoiled the shots {shots.names(lost.tolist())}; {remedy}"
             )

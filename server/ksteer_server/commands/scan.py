@@ -147,14 +147,12 @@ def _subject(name: str, physics: Physics, given: dict[str, Any]) -> tuple["Subje
 
     from ksteer_gadgets.algorithms.fourier import root_sum_of_squares, to_image
     from ksteer_gadgets.planning.reference import load_reference
-    from ksteer_sequences.phantoms import band_limited, finer, head_slice, shepp_logan
+    from ksteer_sequences.phantoms import head_slice, scanned_shepp_logan
     from ksteer_sequences.subject import Subject
 
-    if name in ("head", "shepp-logan"):
+    if phantom := {"head": head_slice, "shepp-logan": scanned_shepp_logan}.get(name):
         protocol = Protocol(**given)
-        shape = protocol.shape
-        image = head_slice(shape) if name == "head" else band_limited(shepp_logan(finer(shape)), shape).real
-        return Subject(np.stack([image] * protocol.slices), physics), protocol
+        return Subject(np.stack([phantom(protocol.shape)] * protocol.slices), physics), protocol
     reference = load_reference(Path(name))
     protocol = Protocol.covering(reference.shape, reference.fov_mm, **given)
     reference = reference.choose_slices(protocol.slices)
