@@ -8,10 +8,11 @@ from typing import Any
 
 from ksteer_gadgets.chains import ChainSpec, chain_names, find_chain
 from ksteer_gadgets.errors import KsteerError
-from ksteer_gadgets.frames import CartesianFrame, NonCartesianFrame
+from ksteer_gadgets.frames import CartesianFrame, CartesianVolume, NonCartesianFrame
 from ksteer_gadgets.gadget import Gadget, Scan, Upstream
 from ksteer_gadgets.mrd.header import Header
 from ksteer_gadgets.mrd.messages import Readout
+from ksteer_gadgets.prepare.parts import RawFrame
 from ksteer_gadgets.settings import declared_settings
 
 
@@ -23,9 +24,20 @@ class Stage:
 
     def process(self, message: Any, first: int = 0) -> Iterator[Any]:
         for index in range(first, len(self._gadgets)):
-            if self._gadgets[index].accepts(message):
-                for result in self._gadgets[index].process(message):
-                    yield from self.process(result, index + 1)
+            gadget = self._gadgets[index]
+            if gadget.accepts(message):
+                try:
+                    for result in gadget.process(message):
+                        yield from self.process(result, index + 1)
+                except KsteerError as error:
+                    # Half a frame may be too little for a method; the frames before the cut still count.
+                    if not (isinstance(message, RawFrame) and "Incomplete" in message.info.meta):
+                        raise
+                    gadget.scan.warn(f"the frame in which the stream was cut gave no image: {error}")
+                return
+            if isinstance(message, CartesianVolume) and CartesianFrame in gadget.consumes:
+                for plane in message.planes():
+                    yield from self.process(plane, index)
                 return
         if isinstance(message, CartesianFrame | NonCartesianFrame):
             kind = "Cartesian" if isinstance(message, CartesianFrame) else "non-Cartesian"
@@ -53,28 +65,25 @@ class Chain:
             scan.warn(f"header: {oddity}")
         for gadget in gadgets:
             gadget.start()
-        urgent = list(takewhile(lambda gadget: gadget.urgent, gadgets))
-        self.scan, self._gadgets = scan, gadgets
+        urgent = list(takewhile(lambda gadget: gadget.is_urgent, gadgets))
+        self.scan, self.gadgets = scan, gadgets
         self.urgent = Stage(urgent)
         self._heavy = Stage(gadgets[len(urgent) :])
 
     def reconstruct(self, message: Any) -> Iterator[Any]:
         """Pass a message from the urgent stage through the heavy one."""
-        try:
-            for result in self._heavy.process(message):
-                if not isinstance(result, Upstream):
-                    yield result
-                    continue
-                for gadget in self._gadgets:
-                    gadget.hear(result)
-        except KsteerError as error:
-            # Half a frame may be too little for a method; the frames before the cut still count.
-            if "Incomplete" not in getattr(getattr(message, "info", None), "meta", ()):
-                raise
-            self.scan.warn(f"the frame in which the stream was cut gave no image: {error}")
+        return self._leaving(self._heavy.process(message))
 
     def finish_reconstruction(self) -> Iterator[Any]:
-        return self._heavy.finish()
+        return self._leaving(self._heavy.finish())
+
+    def _leaving(self, results: Iterator[Any]) -> Iterator[Any]:
+        for result in results:
+            if isinstance(result, Upstream):
+                for gadget in self.gadgets:
+                    gadget.hear(result)
+            else:
+                yield result
 
     def run(self, messages: Iterable[Any]) -> Iterator[Any]:
         """Run both stages in the calling thread."""

@@ -72,11 +72,8 @@ _CHOOSE, _MERGE, _COMPRESS, _LINES, _ANGLES = _own(
     "planning.line_planner:PlanLines",
     "planning.angle_planner:PlanAngles",
 )
-_STEER_LINES, _STEER_ANGLES, _STEERED_POCS, _STEERED_FOCUSS = _own(
-    "planning.steered:SteerLines",
-    "planning.steered:SteerAngles",
-    "recon.steered:SteeredPocs",
-    "recon.steered:SteeredFocuss",
+_STEER_LINES, _STEER_ANGLES, _REVIEW = _own(
+    "loop.gadgets:SteerLines", "loop.gadgets:SteerAngles", "loop.reviewer:ReviewFrames"
 )
 _DIRECT, _POCS, _WIENER, _FOCUSS, _KEYHOLE, _LFGP, _STCR, _FMRI = _own(
     "recon.direct:Direct",
@@ -133,13 +130,13 @@ _BUILT_IN = {
     "stcr": reconstruction_chain("Spatial and temporal TV with reordering, over a series.", _COMPRESS, _STCR),
     "fmri": reconstruction_chain("The signed difference between two states of a series.", _COMPRESS, _FMRI),
     "planned-pocs": reconstruction_chain(
-        "Closed loop: planned lines, then pocs.", _COMPRESS, _STEERED_POCS, planner=_STEER_LINES
+        "Closed loop: planned lines, then pocs.", _REVIEW, _COMPRESS, _POCS, planner=_STEER_LINES
     ),
     "planned-wiener": reconstruction_chain(
         "Closed loop: planned lines, then wiener.", _WIENER, planner=_LINES, line_method="eq12"
     ),
     "planned-focuss": reconstruction_chain(
-        "Closed loop: planned angles, then focuss.", _COMPRESS, _STEERED_FOCUSS, planner=_STEER_ANGLES
+        "Closed loop: planned angles, then focuss.", _REVIEW, _COMPRESS, _FOCUSS, planner=_STEER_ANGLES
     ),
     "planned-keyhole": reconstruction_chain(
         "Closed loop: planned lines, then keyhole.",

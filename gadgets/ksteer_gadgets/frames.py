@@ -1,13 +1,15 @@
 """What travels between preparation, reconstruction and output: whole frames."""
 
-from dataclasses import dataclass, field
+from collections.abc import Iterator
+from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 import numpy as np
 
+from ksteer_gadgets.algorithms.calibration.line_grid import LineGrid
+from ksteer_gadgets.loop.messages import Steering
 from ksteer_gadgets.mrd.header import Space
 from ksteer_gadgets.mrd.messages import ReadoutHead
-from ksteer_gadgets.steering import Review
 
 
 class SeriesKey(NamedTuple):
@@ -47,8 +49,11 @@ class FrameInfo:
     """The image is the mean magnitude of this many frames."""
     reference_kspace: np.ndarray | None = None
     """The planner's scout or reference k-space, as it stood when the frame ended."""
-    review: Review | None = None
-    """Set on a copy of an unfinished frame, which gives no image but returns this to the planner."""
+    steering: Steering | None = None
+    is_unfinished: bool = False
+    """A copy of a steered frame so far, which is reviewed and gives no image."""
+    spoiled: frozenset[int] = frozenset()
+    has_moved: bool = False
     flip: str = "none"
     """The axes along which the image is to be mirrored, such as "xy"."""
     noise_std: float | None = None
@@ -59,6 +64,10 @@ class FrameInfo:
     """`time.monotonic()` by which an iterative method should stop, noting so in `meta`."""
     meta: dict[str, str] = field(default_factory=dict)
     """Attributes for the image."""
+
+    def of_plane(self, plane: int, count: int, axis: int) -> "FrameInfo":
+        series = self.series._replace(plane=plane)
+        return replace(self, series=series, plane_count=count, plane_axis=axis, meta=dict(self.meta))
 
 
 @dataclass(kw_only=True)
@@ -80,6 +89,29 @@ class CartesianFrame:
         """Frames of one place share their coil sensitivities, whatever their contrast."""
         series = self.info.series
         return (series.space, series.slice, series.plane, *self.kspace.shape)
+
+
+@dataclass(kw_only=True)
+class CartesianVolume:
+    """Stays whole until it meets a gadget that takes only `CartesianFrame`s, which gets its planes."""
+
+    info: FrameInfo
+    lines: LineGrid
+    calibration: LineGrid | None = None
+
+    def planes(self) -> Iterator[CartesianFrame]:
+        """Transforms along an axis that is fully sampled wherever anything is: z if possible, else x."""
+        reference = self.calibration
+        axis = 0 if all(grid.separates_along_z for grid in filter(None, (self.lines, reference))) else 2
+        count, mask = (whole := self.lines.mask).shape[axis], whole.max(axis=axis)
+        kspace_of, calibration_of = self.lines.planes(axis), reference and reference.planes(axis)
+        for plane in range(count):
+            yield CartesianFrame(
+                info=self.info.of_plane(plane, count, axis),
+                kspace=kspace_of(plane),
+                mask=mask,
+                calibration=calibration_of(plane) if calibration_of else None,
+            )
 
 
 @dataclass(kw_only=True)

@@ -62,6 +62,8 @@ class Scan:
     """An ordered set."""
     failed_repetition: int | None = None
     """Set once an error has ended the scan: frames before this one are still to be finished."""
+    methods: dict[str, Any] = field(default_factory=dict)
+    """By name, how this chain reconstructs, so that a review can rehearse it."""
 
     def note(self, text: str) -> None:
         """Tell the user what was decided. The same text is sent once per scan."""
@@ -101,6 +103,10 @@ class Gadget:
 
     def __init_subclass__(cls) -> None:
         dataclass(kw_only=True, eq=False)(cls)
+
+    @property
+    def is_urgent(self) -> bool:
+        return self.urgent
 
     def start(self) -> None:
         """Called before the first message: set up state and check settings against the header."""

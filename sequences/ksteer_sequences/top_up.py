@@ -9,10 +9,10 @@ from ksteer_gadgets.chain import check_settings
 from ksteer_gadgets.chains import find_chain
 from ksteer_gadgets.errors import KsteerError
 from ksteer_gadgets.gadget import Tell
+from ksteer_gadgets.loop.top_up import top_up
 from ksteer_gadgets.mrd.files import read_messages
 from ksteer_gadgets.mrd.header_xml import parse_header
 from ksteer_gadgets.planning.plan import Plan
-from ksteer_gadgets.planning.top_up import top_up
 from ksteer_sequences.pulseq.definitions import NAME_PREFIX, recorded_protocol
 from ksteer_sequences.seq_files import read_sequence
 from ksteer_sequences.seq_labels import label_messages

@@ -12,7 +12,6 @@ from ksteer_gadgets.algorithms.calibration.field_of_view import needed_shape, on
 from ksteer_gadgets.algorithms.calibration.measurement import Measurement
 from ksteer_gadgets.algorithms.calibration.sensitivities import calibration_of, choose_estimator
 from ksteer_gadgets.algorithms.compute.arrays import norm
-from ksteer_gadgets.algorithms.operators.cartesian import Cartesian
 from ksteer_gadgets.algorithms.operators.coils import Coils
 from ksteer_gadgets.algorithms.operators.sense import Sense
 from ksteer_gadgets.algorithms.solvers.conjugate_gradients import conjugate_gradients
@@ -61,9 +60,9 @@ def solve_sense(
 ) -> Outcome:
     scale = frame.intensity() or 1.0
     scaled = frame.scaled(1 / scale)
-    if isinstance(frame.fourier, Cartesian):
+    if frame.fourier.on_grid:
         line_count = calibration_of(frame).line_count if frame.sensitivities is None else AMPLE_LINES
-        if doubt := sampling_doubt(frame.fourier.mask, len(frame.samples), line_count):
+        if doubt := sampling_doubt(frame.fourier.sampling, len(frame.samples), line_count):
             warn(doubt)
     else:
         scaled = scaled.mixed(scaled.compression())
@@ -72,7 +71,7 @@ def solve_sense(
     target = coils.adjoint(scaled.coil_images)
     operator = Sense(scaled.fourier, coils)
     steps = conjugate_gradients(operator.normal, target, 1e-6 if iterations else _TOLERANCE)
-    if not (iterations or isinstance(frame.fourier, Cartesian)):
+    if not (iterations or frame.fourier.on_grid):
         steps = _while_misfit_falls(steps, operator, scaled.weighted_samples)
     outcome = run_steps(steps, target, iterations or _MOST_ITERATIONS, deadline_s)
     return replace(outcome, image=frame.finished(outcome.image * scale, coils))

@@ -80,7 +80,7 @@ class PlanLines(Planner):
         encoding = self.scan.header.encodings[0]
         self._rows, self._columns = self.grid[0]
         limit = encoding.limits.get("kspace_encoding_step_1")
-        self._row_offset = self._rows // 2 - limit.center if limit and limit.center else 0
+        self.row_offset = self._rows // 2 - limit.center if limit and limit.center else 0
         self._reach = self.covariance_reach if self.line_method in ("eq12", "anneal") else 0
         channels = self.scan.header.fields.get("acquisitionSystemInformation/receiverChannels", "")
         coils = (
@@ -148,7 +148,7 @@ class PlanLines(Planner):
         state.scout = None
 
     def _row(self, readout: Readout) -> int | None:
-        row = readout.head.idx.kspace_encode_step_1 + self._row_offset
+        row = readout.head.idx.kspace_encode_step_1 + self.row_offset
         return row if 0 <= row < self._rows else None
 
     @staticmethod
@@ -201,7 +201,7 @@ class PlanLines(Planner):
     def coil_count(self, slice_index: int) -> int:
         return self.plan_coils or self._slices[slice_index].coils
 
-    def peak_lines(self, slice_index: int) -> list[int]:
+    def peaks(self, slice_index: int) -> list[int]:
         statistics = self._slices[slice_index].statistics
         is_known = statistics is not None or self.pattern_period_px
         return (

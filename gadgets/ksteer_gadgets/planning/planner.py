@@ -10,6 +10,7 @@ import numpy as np
 
 from ksteer_gadgets.errors import KsteerError
 from ksteer_gadgets.gadget import Gadget
+from ksteer_gadgets.layout import roles
 from ksteer_gadgets.mrd import flags
 from ksteer_gadgets.mrd.messages import Readout
 from ksteer_gadgets.planning.carriers import CARRIERS, carry
@@ -17,8 +18,6 @@ from ksteer_gadgets.planning.plan import Plan, scan_id
 from ksteer_gadgets.settings import setting
 
 _LAST = flags.LAST_IN_SLICE | flags.LAST_IN_REPETITION | flags.LAST_IN_MEASUREMENT
-_NOT_IMAGING = flags.NOISE | flags.NAVIGATOR | flags.PHASE_CORRECTION | flags.DUMMY | flags.CALIBRATION
-_NOT_IMAGING |= flags.SURFACE_COIL_CORRECTION
 _MOST_SLICES = 1024
 
 
@@ -43,6 +42,8 @@ class Planner(Gadget):
     urgent = True
     plans = True
     reference_has_phase = False
+    row_offset = 0
+    """From a line counter to a plan's row."""
 
     plan_reference: str = setting(
         "",
@@ -75,16 +76,16 @@ class Planner(Gadget):
         self.scan.warn(f"nothing is planned: {reason}")
 
     def process(self, message: Readout) -> Iterable[Readout]:
-        head = message.head
-        is_scout = head.flags & (flags.RT_FEEDBACK | flags.PHASE_CORRECTION) == flags.RT_FEEDBACK
+        head, role = message.head, roles.role_of(message)
         if (
             self._active
-            and message.data.size
+            and role in (roles.SCOUT, roles.IMAGING)
             and not head.encoding_space_ref
             and head.idx.slice < _MOST_SLICES
         ):
-            (self._on_scout if is_scout else self._on_imaging)(message, self._progress[head.idx.slice])
-        return () if is_scout else (message,)
+            take = self._on_scout if role == roles.SCOUT else self._on_imaging
+            take(message, self._progress[head.idx.slice])
+        return () if role == roles.SCOUT else (message,)
 
     def _on_scout(self, readout: Readout, progress: _Progress) -> None:
         if self._planned_ahead:
@@ -109,7 +110,7 @@ class Planner(Gadget):
         if progress.scouting:
             progress.scouting = False
             self.scan.warn("a scout's last readout lacks the flag LAST_IN_SLICE, so no plan followed it")
-        if readout.head.flags & _NOT_IMAGING or (plan and (plan.hold or plan.frame > counters.repetition)):
+        if plan and (plan.hold or plan.frame > counters.repetition):
             return
         if progress.frame != counters.repetition:
             progress.frame = counters.repetition
@@ -174,6 +175,10 @@ class Planner(Gadget):
         self.reference_has_phase = bool(np.iscomplex(reference.images).any())
         kspace = reference.choose_slices(len(self.slices)).kspace(*self.grid)
         return dict(zip(self.slices, kspace, strict=True))
+
+    def peaks(self, slice_index: int) -> list[Any]:
+        """The entries of spectral peaks that a scout, a reference or a pattern shows."""
+        return []
 
     def begin_scout(self, slice_index: int, frame: int) -> None:
         """A new scout begins, which replaces what was known of the slice."""

@@ -20,12 +20,12 @@ from ksteer_gadgets.layout.counters import (
 )
 from ksteer_gadgets.layout.frame_end import OpenFrame, Place, is_part_filled
 from ksteer_gadgets.limits import MEGABYTE
+from ksteer_gadgets.loop.messages import Review, Steering
 from ksteer_gadgets.mrd import flags
 from ksteer_gadgets.mrd.messages import Readout, ReadoutHead
 from ksteer_gadgets.prepare.parts import RawFrame, held_bytes
 from ksteer_gadgets.prepare.side_readouts import FrameKey, SideStores, joined
 from ksteer_gadgets.settings import setting
-from ksteer_gadgets.steering import Review, Steering
 
 _ENDS_ALL_SLICES = flags.LAST_IN_REPETITION | flags.LAST_IN_MEASUREMENT
 _ENDS_FRAME = flags.LAST_IN_SLICE | _ENDS_ALL_SLICES
@@ -65,23 +65,23 @@ class AssembleFrames(Gadget):
         self._end_flags = _ENDS_FRAME if self.frame_end == "auto" else 0
         self._held_bytes = self._scout_count = self._last_phase = 0
         self._last_role = roles.IMAGING
-        self._limits_hold = self._repetitions_interleave = self._phases_interleave = self._is_steered = False
+        self._limits_hold = self._repetitions_interleave = self._phases_interleave = False
+        self._steering: dict[tuple[int, int], Steering] = {}
 
     def process(self, message: Any) -> Iterable[Any]:
         if isinstance(message, Readout):
             return self._take(message)
         if isinstance(message, Steering):
-            self._is_steered = True  # Repeats may follow a full set of lines.
-            return (message,)
-        key = self._key(message.head)
-        if key not in self._open:
-            return (message,)
-        frame = self._open.pop(key) if message.is_only else self._open[key]
-        copy = self._raw_frame(key, list(frame.readouts))
-        copy.motion_navigators, copy.info.review = (
-            list(joined(self._side.motion.waiting.get(key, []))),
-            message,
-        )
+            place = message.ledger.slice, message.ledger.frame
+            # The frame before may lack its last-in flag, and is then still open.
+            self._steering.pop((place[0], place[1] - 2), None)
+            self._steering[place] = message
+            return ()
+        if (key := self._key(message.head)) not in self._open:
+            return ()
+        copy = self._raw_frame(key, list(self._open[key].readouts))
+        copy.motion_navigators = list(joined(self._side.motion.waiting.get(key, [])))
+        copy.info.is_unfinished = True
         return (copy,)
 
     def _key(self, head: ReadoutHead) -> FrameKey:
@@ -131,7 +131,7 @@ class AssembleFrames(Gadget):
             self._full.remove(key)
         if (
             self.frame_end == "stream"
-            or self._is_steered
+            or self._steering  # Repeats may follow a full set of lines.
             or not frame.is_full()
             or self._awaits_reference(key)
         ):
@@ -233,6 +233,7 @@ class AssembleFrames(Gadget):
             completed_s=now_s,
             deadline_s=now_s + self.deadline_ms / 1000 if self.deadline_ms else None,
         )
+        info.steering = self._steering.get((key.slice, key.repetition))
         on_grid = is_cartesian(encoding, readouts)
         return RawFrame(
             info=info, encoding=encoding, is_cartesian=on_grid, imaging=readouts, recon_matrix=self._matrix

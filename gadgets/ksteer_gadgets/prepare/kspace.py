@@ -1,71 +1,19 @@
-"""Fills the Cartesian grid, and splits a volume into planes that can be reconstructed one by one."""
+"""Fills the Cartesian grid."""
 
-from collections.abc import Callable, Iterator
-from typing import NamedTuple
+from collections.abc import Iterator
 
 import numpy as np
 
+from ksteer_gadgets.algorithms.calibration.line_grid import LineGrid
 from ksteer_gadgets.algorithms.fourier import resize_centred, to_image, to_kspace
 from ksteer_gadgets.errors import KsteerError
-from ksteer_gadgets.frames import CartesianFrame
+from ksteer_gadgets.frames import CartesianFrame, CartesianVolume
 from ksteer_gadgets.gadget import Gadget
 from ksteer_gadgets.layout.counters import encoding_of
 from ksteer_gadgets.layout.orientation import offset_mm
-from ksteer_gadgets.prepare.parts import Axes, LineFrame, Lines, RawFrame, plane_info
+from ksteer_gadgets.prepare.parts import Axes, LineFrame, Lines, RawFrame
 
 _SAME_FOV = 0.02
-_LINES_AT_ONCE = 256
-
-
-class _Grid(NamedTuple):
-    """The acquired lines of k-space. A volume is never filled whole, which would take R times the memory."""
-
-    shape: tuple[int, int]
-    """(z, y)."""
-    targets: np.ndarray
-    """(line,): distinct flat indexes into that shape."""
-    data: np.ndarray
-    """(line, coil, x)."""
-    acquired: np.ndarray
-    """bool (line, x)."""
-
-    @property
-    def mask(self) -> np.ndarray:
-        """(z, y, x)."""
-        return self.filled(self.acquired[:, None])[0]
-
-    def filled(self, values: np.ndarray) -> np.ndarray:
-        """(coil, z, y, ...) from (line, coil, ...)."""
-        grid = np.zeros((values.shape[1], self.shape[0] * self.shape[1], *values.shape[2:]), values.dtype)
-        grid[:, self.targets] = values.swapaxes(0, 1)
-        return grid.reshape(len(grid), *self.shape, *values.shape[2:])
-
-    def joined(self, other: "_Grid") -> "_Grid":
-        """With those of the other's lines that this one lacks."""
-        new = ~np.isin(other.targets, self.targets)
-        return _Grid(
-            self.shape,
-            *(np.concatenate([own, theirs[new]]) for own, theirs in zip(self[1:], other[1:], strict=True)),
-        )
-
-    def planes(self, axis: int) -> Callable[[int], np.ndarray]:
-        """Transforms along z (0) or, in place, x (2). The result gives each plane (coil, ...) by index."""
-        if self.shape[0] == 1:
-            return lambda _: self.filled(self.data)[:, 0]
-        if axis == 2:
-            for start in range(0, len(self.data), _LINES_AT_ONCE):
-                self.data[start : start + _LINES_AT_ONCE] = to_image(
-                    self.data[start : start + _LINES_AT_ONCE], (-1,)
-                )
-            return lambda plane: self.filled(self.data[..., plane])
-        partitions, rows = np.divmod(self.targets, self.shape[1])
-        kept, which = np.unique(rows, return_inverse=True)
-        stack = np.zeros((len(kept), self.shape[0], *self.data.shape[1:]), np.complex64)
-        stack[which, partitions] = self.data
-        for row in stack:
-            row[:] = to_image(row, (0,))
-        flat = self._replace(shape=(1, self.shape[1]), targets=kept)
-        return lambda plane: flat.filled(stack[:, plane])[:, 0]
 
 
 class FillKspace(Gadget):
@@ -73,7 +21,7 @@ class FillKspace(Gadget):
 
     consumes = (LineFrame,)
 
-    def process(self, frame: LineFrame) -> Iterator[CartesianFrame]:
+    def process(self, frame: LineFrame) -> Iterator[CartesianFrame | CartesianVolume]:
         raw, info, imaging = frame.raw, frame.raw.info, frame.imaging
         partitions, rows = imaging.indexes(raw.axes)
         grid = self._grid(imaging, raw.axes)
@@ -96,24 +44,19 @@ class FillKspace(Gadget):
             for shifted in filter(None, (grid, reference)):
                 ky = shifted.targets % grid.shape[1] - grid.shape[1] // 2
                 shifted.data[:] *= np.exp(2j * np.pi * cycles * ky)[:, None, None]
-        # Transform along an axis that is fully sampled wherever anything is: z if possible, else x.
-        mask = grid.mask
-        axis = (
-            0 if _separates_along_z(mask) and (reference is None or _separates_along_z(reference.mask)) else 2
+        if grid.shape[0] > 1:
+            yield CartesianVolume(info=info, lines=grid, calibration=reference)
+            return
+        order = list(dict.fromkeys(rows.tolist()))
+        yield CartesianFrame(
+            info=info,
+            kspace=grid.filled(grid.data)[:, 0],
+            mask=grid.mask[0],
+            calibration=None if reference is None else reference.filled(reference.data)[:, 0],
+            line_order=np.array(order) if len(order) == len(grid.targets) else None,
         )
-        count, mask = mask.shape[axis], mask.max(axis=axis)
-        order = list(dict.fromkeys(rows.tolist())) if grid.shape[0] == 1 else []
-        kspace_of, calibration_of = grid.planes(axis), reference and reference.planes(axis)
-        for plane in range(count):
-            yield CartesianFrame(
-                info=plane_info(info, plane, count, axis),
-                kspace=kspace_of(plane),
-                mask=mask,
-                calibration=calibration_of(plane) if calibration_of else None,
-                line_order=np.array(order) if len(order) == len(grid.targets) else None,
-            )
 
-    def _grid(self, lines: Lines, axes: Axes) -> _Grid:
+    def _grid(self, lines: Lines, axes: Axes) -> LineGrid:
         partitions, rows = lines.indexes(axes)
         (_, coil_count, nx), (nz, ny) = lines.data.shape, (axis.size for axis in axes)
         if not (0 <= rows.min() <= rows.max() < ny and 0 <= partitions.min() <= partitions.max() < nz):
@@ -123,7 +66,7 @@ class FillKspace(Gadget):
         targets = partitions * ny + rows
         distinct, which = np.unique(targets, return_inverse=True)
         if len(distinct) == len(targets):
-            return _Grid((nz, ny), targets, lines.data, lines.acquired)
+            return LineGrid((nz, ny), targets, lines.data, lines.acquired)
         self._check_repeats(lines, targets)
         sums, counts = (
             np.zeros((len(distinct), coil_count, nx), np.complex64),
@@ -132,9 +75,9 @@ class FillKspace(Gadget):
         for index, data, acquired in zip(which, lines.data, lines.acquired, strict=True):
             sums[index] += data
             counts[index] += acquired
-        return _Grid((nz, ny), distinct, sums / counts.clip(1)[:, None], counts > 0)
+        return LineGrid((nz, ny), distinct, sums / counts.clip(1)[:, None], counts > 0)
 
-    def _separate(self, lines: Lines, axes: Axes, raw: RawFrame) -> _Grid:
+    def _separate(self, lines: Lines, axes: Axes, raw: RawFrame) -> LineGrid:
         """A separate reference, with the image's field of view."""
         grid = self._grid(lines, axes)
         if raw.calibration[0].head.encoding_space_ref == raw.info.series.space:
@@ -150,7 +93,7 @@ class FillKspace(Gadget):
                 kspace = np.moveaxis(to_kspace(resize_centred(profile, (size,)), (-1,)), -1, axis + 1)
         data = kspace.reshape(len(kspace), -1, kspace.shape[3]).swapaxes(0, 1)
         targets = np.flatnonzero(data.any(axis=(1, 2)))
-        return _Grid(
+        return LineGrid(
             (kspace.shape[1], kspace.shape[2]), targets, data[targets], np.asarray(data[targets].any(axis=1))
         )
 
@@ -170,7 +113,7 @@ class FillKspace(Gadget):
             )
 
 
-def _centred_on(reference: _Grid, image: _Grid) -> _Grid:
+def _centred_on(reference: LineGrid, image: LineGrid) -> LineGrid:
     """The reference's lines on the image's grid, centre on centre."""
     z, y = (
         index + new // 2 - old // 2
@@ -180,13 +123,4 @@ def _centred_on(reference: _Grid, image: _Grid) -> _Grid:
     )
     inside = (z >= 0) & (z < image.shape[0]) & (y >= 0) & (y < image.shape[1])
     data, acquired = (resize_centred(values[inside], image.data.shape[2:]) for values in reference[2:])
-    return _Grid(image.shape, (z * image.shape[1] + y)[inside], data, acquired)
-
-
-def _separates_along_z(mask: np.ndarray) -> bool:
-    """Whether all acquired partitions share one pattern, and lie unbroken and evenly around the centre."""
-    acquired = np.flatnonzero(mask.any(axis=(1, 2)))
-    if len(mask) == 1 or not len(acquired):
-        return True
-    first, last = acquired[0], acquired[-1]
-    return bool(abs(first + last + 1 - len(mask)) <= 2 and (mask[first : last + 1] == mask[first]).all())
+    return LineGrid(image.shape, (z * image.shape[1] + y)[inside], data, acquired)

@@ -71,14 +71,16 @@ class LayOutFrames(Gadget):
     def process(self, frame: RawFrame) -> Iterator[RawFrame]:
         info = frame.info
         acquired = [readout for readout in frame.imaging if not is_blank(readout)]
-        if 0 < len(acquired) < len(frame.imaging):
+        if 0 < len(acquired) < len(frame.imaging) and not (
+            info.steering and info.steering.ledger.follows_plan
+        ):
             self.scan.conclude(
                 "Lines", "readouts of zeros count as missing", "noise is never zero", self.scan.note
             )
             frame.imaging = acquired
             frame.calibration = [readout for readout in frame.calibration if not is_blank(readout)]
         key = (info.series.space, frame.is_cartesian)
-        if key not in self._layouts or not self._fits(frame, self._layouts[key]):
+        if info.steering or key not in self._layouts or not self._fits(frame, self._layouts[key]):
             self._layouts[key] = self._lay_out(frame)
         layout = self._layouts[key]
         frame.encoding, frame.axes, info.flip = layout.encoding, layout.axes, layout.flip
@@ -118,7 +120,7 @@ class LayOutFrames(Gadget):
                 placeholder.require_lines(readouts)
             if frame.calibration_is_own and not self._is_separate(frame):
                 readouts = readouts + frame.calibration
-            lines = self._axis(readouts, encoding, 1, self.centre_line)
+            lines = self._planned_axis(frame) or self._axis(readouts, encoding, 1, self.centre_line)
         else:
             source = (
                 "the attached trajectory" if readouts[0].trajectory.shape[1] >= 2 else "the spoke counter"
@@ -140,6 +142,16 @@ class LayOutFrames(Gadget):
             scan.conclude("Orientation", f"flip={self.flip}", "it is set")
         flip = self.flip or mirrored_axes(frame.imaging, declared, frame.is_cartesian, axes[0].size > 1, scan)
         return _Layout(encoding, axes, flip, alternating, has_kz=partitions is None)
+
+    def _planned_axis(self, frame: RawFrame) -> Axis | None:
+        """A sequence that follows plans has its k = 0 where they put it."""
+        axis = frame.info.steering.ledger.axis if frame.info.steering else None
+        if axis and self.centre_line not in (None, axis.centre):
+            self.scan.warn(
+                f"centre_line={self.centre_line} is ignored: the sequence follows the plans, "
+                f"whose centre is line {axis.centre}"
+            )
+        return axis if axis and axis.holds(counters_of(frame.imaging, 1)) else None
 
     def _axis(self, readouts: list[Readout], encoding: Encoding, step: int, given: int | None) -> Axis:
         counters = counters_of(readouts, step)

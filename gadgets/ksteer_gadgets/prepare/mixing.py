@@ -1,19 +1,31 @@
-"""Applies a coil matrix to either kind of frame."""
+"""Applies a coil matrix to any kind of frame."""
 
 from dataclasses import replace
+from typing import TypeVar
 
 import numpy as np
 
 from ksteer_gadgets.algorithms.calibration.compression import mix_coils
-from ksteer_gadgets.frames import CartesianFrame, Frame
+from ksteer_gadgets.frames import CartesianFrame, CartesianVolume, Frame, NonCartesianFrame
+
+Mixed = TypeVar("Mixed", bound=Frame | CartesianVolume)
 
 
-def coil_count(frame: Frame) -> int:
+def coil_count(frame: Frame | CartesianVolume) -> int:
+    if isinstance(frame, CartesianVolume):
+        return frame.lines.data.shape[1]
     return len(frame.kspace if isinstance(frame, CartesianFrame) else frame.samples)
 
 
-def mix_frame(matrix: np.ndarray, frame: Frame) -> Frame:
-    if not isinstance(frame, CartesianFrame):
-        return replace(frame, samples=mix_coils(matrix, frame.samples))
-    calibration = None if frame.calibration is None else mix_coils(matrix, frame.calibration)
-    return replace(frame, kspace=mix_coils(matrix, frame.kspace), calibration=calibration)
+def mix_frame(matrix: np.ndarray, frame: Mixed) -> Mixed:
+    """A volume is mixed in place, and keeps its number of coils."""
+    mixed = replace(frame)
+    if isinstance(mixed, CartesianVolume):
+        for grid in filter(None, (mixed.lines, mixed.calibration)):
+            grid.mix(matrix)
+    elif isinstance(mixed, NonCartesianFrame):
+        mixed.samples = mix_coils(matrix, mixed.samples)
+    elif isinstance(mixed, CartesianFrame):
+        mixed.kspace = mix_coils(matrix, mixed.kspace)
+        mixed.calibration = None if mixed.calibration is None else mix_coils(matrix, mixed.calibration)
+    return mixed

@@ -1,6 +1,6 @@
 """What the preparation gadgets hand to each other on the way from readouts to frames."""
 
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -78,11 +78,6 @@ class LineFrame:
 
 def held_bytes(readout: Readout) -> int:
     return readout.data.nbytes + readout.trajectory.nbytes + _READOUT_OVERHEAD_BYTES
-
-
-def plane_info(info: FrameInfo, plane: int, count: int, axis: int) -> FrameInfo:
-    series = info.series._replace(plane=plane)
-    return replace(info, series=series, plane_count=count, plane_axis=axis, meta=dict(info.meta))
 
 
 def stack_samples(readouts: list[Readout]) -> np.ndarray:

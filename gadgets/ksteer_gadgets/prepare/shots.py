@@ -1,7 +1,6 @@
 """Finds the shots that motion or a spike has spoiled."""
 
 from collections.abc import Iterator
-from typing import Any
 
 import numpy as np
 
@@ -11,7 +10,6 @@ from ksteer_gadgets.layout.shots import Shots, find_shots
 from ksteer_gadgets.layout.steps import counters_of
 from ksteer_gadgets.prepare.parts import RawFrame
 from ksteer_gadgets.settings import setting
-from ksteer_gadgets.steering import Steering
 
 _SURE_STAY = 5
 """This many consecutive shots in one new position mean lasting motion, not a twitch."""
@@ -22,7 +20,7 @@ _UNINFERRED_LINES = (5, 1)
 class CheckShots(Gadget):
     """A shot is a run of readouts with one segment counter. A clean repeat replaces a spoiled readout."""
 
-    consumes = (RawFrame, Steering)
+    consumes = (RawFrame,)
 
     spoiled_shots: str = setting(
         "ignore",
@@ -31,19 +29,13 @@ class CheckShots(Gadget):
         choices=("warn", "drop", "ignore"),
     )
 
-    def start(self) -> None:
-        self._steering: Steering | None = None
-
-    def process(self, message: Any) -> Iterator[Any]:
-        if isinstance(message, Steering):
-            self._steering = message
-        else:
-            self._check(message)
-        yield message
+    def process(self, frame: RawFrame) -> Iterator[RawFrame]:
+        self._check(frame)
+        yield frame
 
     def _check(self, frame: RawFrame) -> None:
-        info, repeats = frame.info, bool(self._steering and self._steering.repeats_spoiled)
-        is_asked = repeats or (self.spoiled_shots != "ignore" and not info.review)
+        info, repeats = frame.info, bool(frame.info.steering and frame.info.steering.goal.repeat_share)
+        is_asked = repeats or (self.spoiled_shots != "ignore" and not info.is_unfinished)
         shots = (
             find_shots(
                 frame.imaging,
@@ -55,7 +47,7 @@ class CheckShots(Gadget):
             else None
         )
         repeated = len(frame.imaging) - len(set(shots.entries)) if shots else 0
-        if self._steering or repeated:
+        if info.steering or repeated:
             info.meta["RepeatedReadouts"] = str(repeated)
         if shots is None or not shots.is_spoiled.any():
             return
@@ -63,10 +55,8 @@ class CheckShots(Gadget):
         clean = {entry for entry, spoiled in zip(shots.entries, is_spoiled, strict=True) if not spoiled}
         is_lost = np.array([entry not in clean for entry in shots.entries])
         drops = repeats or self.spoiled_shots == "drop"
-        if info.review:
-            info.review.spoiled = [frame.imaging[index].head for index in np.flatnonzero(is_lost)]
-            info.review.has_moved = _has_moved(shots)
-        else:
+        info.spoiled, info.has_moved = frozenset(np.flatnonzero(is_spoiled).tolist()), _has_moved(shots)
+        if not info.is_unfinished:
             self._report(frame, shots, np.unique(shots.numbers[is_lost]), drops)
         is_kept = ~is_spoiled | (is_lost & (not drops))
         if drops and frame.is_cartesian and is_lost.any():

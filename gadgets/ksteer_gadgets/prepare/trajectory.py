@@ -19,7 +19,7 @@ from ksteer_gadgets.layout.units import UNITS, choose_units, image_grid, volume_
 from ksteer_gadgets.mrd import flags
 from ksteer_gadgets.mrd.header import Encoding
 from ksteer_gadgets.mrd.messages import Readout
-from ksteer_gadgets.prepare.parts import RawFrame, plane_info, stack_samples
+from ksteer_gadgets.prepare.parts import RawFrame, stack_samples
 from ksteer_gadgets.settings import setting
 
 _WORKING_BYTES_PER_PIXEL = 32
@@ -97,7 +97,7 @@ class StackTrajectories(Gadget):
             stack = stack * shift_phase(trajectory, shift_px)[:, None]
         for plane, samples in enumerate(stack):
             yield NonCartesianFrame(
-                info=plane_info(info, plane, planes, 0),
+                info=info.of_plane(plane, planes, 0),
                 samples=np.ascontiguousarray(samples.swapaxes(0, 1)),
                 trajectory=trajectory,
                 shape=shape,

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from ksteer_gadgets.algorithms.calibration.noise import whitening_matrix
-from ksteer_gadgets.frames import CartesianFrame, Frame, NonCartesianFrame
+from ksteer_gadgets.frames import CartesianFrame, CartesianVolume, Frame, NonCartesianFrame
 from ksteer_gadgets.gadget import Gadget
 from ksteer_gadgets.prepare.mixing import coil_count, mix_frame
 from ksteer_gadgets.prepare.noise import NoiseCovariance
@@ -16,7 +16,7 @@ from ksteer_gadgets.settings import setting
 class WhitenNoise(Gadget):
     """Leaves unit, uncorrelated noise in every sample. Without a noise scan, frames pass unchanged."""
 
-    consumes = (NoiseCovariance, CartesianFrame, NonCartesianFrame)
+    consumes = (NoiseCovariance, CartesianFrame, CartesianVolume, NonCartesianFrame)
 
     whiten: bool = setting(True, "Whiten with the noise scan, if there is one.")
 

@@ -67,6 +67,7 @@ class Pocs(LineMethod):
             raise KsteerError("projections and quality_factor need algorithm=published")
         self._calibrations = Calibrations()
         self._previous: dict[SeriesKey, np.ndarray] = {}
+        self.scan.methods[self.method] = self.solve
 
     def process(self, frame: CartesianFrame) -> Iterator[FrameImage]:
         self._calibrations.add(frame)
@@ -96,10 +97,10 @@ class Pocs(LineMethod):
         self,
         frame: Measurement,
         maps: np.ndarray,
-        decay: np.ndarray | None,
-        reference: np.ndarray | None,
-        previous: np.ndarray | None,
-        deadline_s: float | None,
+        decay: np.ndarray | None = None,
+        reference: np.ndarray | None = None,
+        previous: np.ndarray | None = None,
+        deadline_s: float | None = None,
     ) -> Outcome:
         if self.algorithm == "published":
             return solve_published(

@@ -41,11 +41,11 @@ def needed_shape(frame: Measurement) -> tuple[int, ...]:
     is a bright spot outside the field of view in a sparse low-resolution image.
     """
     fourier = frame.fourier
-    if not isinstance(fourier, Nufft) or frame.sensitivities is not None:
+    if fourier.on_grid or frame.sensitivities is not None:
         return frame.shape
     # A stack is periodic along z, so only its central partition counts.
-    axes = 2 if is_stack(fourier.trajectory) else len(frame.shape)
-    size, cells = _TRIAL_SIZES[axes], fourier.trajectory * np.array(frame.shape[::-1], np.float32)
+    axes = 2 if is_stack(fourier.sampling) else len(frame.shape)
+    size, cells = _TRIAL_SIZES[axes], fourier.sampling * np.array(frame.shape[::-1], np.float32)
     trajectory = cells[..., :axes] * np.float32(2 / size)
     central = (np.linalg.norm(trajectory, axis=-1) < _TRIAL_BAND) & (np.abs(cells[..., axes:]) < 0.5).all(
         axis=-1
@@ -71,7 +71,7 @@ def needed_shape(frame: Measurement) -> tuple[int, ...]:
     inside = image[reach <= 1]
     bright = image > _BRIGHT_SHARE * max(np.quantile(inside, 0.95), inside.max() / 2)
     # Beyond the extent that the readouts resolve lie only aliases.
-    bright &= reach <= max(_FACTORS[0], 1 / spacing_cells(fourier.trajectory, frame.shape))
+    bright &= reach <= max(_FACTORS[0], 1 / spacing_cells(fourier.sampling, frame.shape))
     if not bright[reach > 1].any():
         return frame.shape
     factor = next((f for f in _FACTORS if f >= reach[bright].max() + _EDGE_ALLOWANCE), _FACTORS[-1])
@@ -80,8 +80,8 @@ def needed_shape(frame: Measurement) -> tuple[int, ...]:
 
 def on_larger_grid(frame: Measurement, shape: tuple[int, ...]) -> Measurement:
     """The same frame for another matrix, scaled so that the image keeps its intensity."""
-    if shape == frame.shape or not isinstance(frame.fourier, Nufft):
+    if shape == frame.shape or frame.fourier.on_grid:
         return frame
-    trajectory = frame.fourier.trajectory
+    trajectory = frame.fourier.sampling
     fourier = Nufft(trajectory, shape, COARSE_TOLERANCE, iteration_weights(trajectory, shape))
     return replace(frame.scaled(math.sqrt(math.prod(frame.shape) / math.prod(shape))), fourier=fourier)

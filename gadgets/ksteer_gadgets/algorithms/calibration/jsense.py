@@ -6,9 +6,9 @@ from ksteer_gadgets.algorithms.calibration.density import covered_cells
 from ksteer_gadgets.algorithms.calibration.espirit import unit_norm
 from ksteer_gadgets.algorithms.calibration.measurement import Measurement
 from ksteer_gadgets.algorithms.compute.arrays import bright_level
+from ksteer_gadgets.algorithms.operators import Fourier
 from ksteer_gadgets.algorithms.operators.blur import Blur
 from ksteer_gadgets.algorithms.operators.coils import Coils
-from ksteer_gadgets.algorithms.operators.nufft import Nufft
 from ksteer_gadgets.algorithms.operators.sense import Sense
 from ksteer_gadgets.algorithms.priors.wavelets import Wavelets
 from ksteer_gadgets.algorithms.solvers.descent import Descent
@@ -21,11 +21,11 @@ _THRESHOLDS = np.geomspace(0.3, 0.003, 24)
 _IMAGE_STEPS, _MAP_STEPS = 5, 3
 
 
-def has_central_gaps(fourier: Nufft) -> bool:
+def has_central_gaps(fourier: Fourier) -> bool:
     """Whether there are gaps around the centre that would alias even blurred coil images."""
-    radii_cells = np.linalg.norm(fourier.trajectory * np.array(fourier.shape[::-1], np.float32), axis=-1)
+    radii_cells = np.linalg.norm(fourier.sampling * np.array(fourier.shape[::-1], np.float32), axis=-1)
     ball = np.pi * _CENTRE_RADIUS_CELLS**2 * (4 / 3 * _CENTRE_RADIUS_CELLS) ** (len(fourier.shape) - 2)
-    covered = covered_cells(fourier.trajectory, fourier.shape)[radii_cells < _CENTRE_RADIUS_CELLS].sum()
+    covered = covered_cells(fourier.sampling, fourier.shape)[radii_cells < _CENTRE_RADIUS_CELLS].sum()
     return min(fourier.shape[-2:]) >= 4 * _CENTRE_RADIUS_CELLS and bool(covered < _LEAST_COVERAGE * ball)
 
 

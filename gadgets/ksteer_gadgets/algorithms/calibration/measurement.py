@@ -12,6 +12,7 @@ from ksteer_gadgets.algorithms.calibration.density import iteration_weights
 from ksteer_gadgets.algorithms.calibration.noise import estimate_noise_std
 from ksteer_gadgets.algorithms.compute.arrays import bright_level, unit_phase
 from ksteer_gadgets.algorithms.fourier import resize_centred, root_sum_of_squares
+from ksteer_gadgets.algorithms.operators import Fourier
 from ksteer_gadgets.algorithms.operators.cartesian import Cartesian
 from ksteer_gadgets.algorithms.operators.coils import Coils
 from ksteer_gadgets.algorithms.operators.nufft import COARSE_TOLERANCE, Nufft
@@ -29,7 +30,7 @@ class Measurement:
 
     samples: np.ndarray
     """y: complex64 (coil, readout, sample)."""
-    fourier: Cartesian | Nufft
+    fourier: Fourier
     calibration: np.ndarray | None = None
     """Separately acquired Cartesian reference lines, zero-filled to (coil, *spatial)."""
     known_noise_std: float | None = None
@@ -105,12 +106,12 @@ class Measurement:
     @property
     def sampling(self) -> np.ndarray:
         """The mask or the trajectory."""
-        return self.fourier.mask if isinstance(self.fourier, Cartesian) else self.fourier.trajectory
+        return self.fourier.sampling
 
     @property
-    def layout(self) -> tuple[int, tuple[int, ...], type]:
+    def layout(self) -> tuple[int, tuple[int, ...], bool]:
         """Frames with equal layouts can be reconstructed together."""
-        return len(self.samples), self.shape, type(self.fourier)
+        return len(self.samples), self.shape, self.fourier.on_grid
 
     @property
     def kspace(self) -> np.ndarray:
@@ -190,7 +191,7 @@ class Measurement:
         image = images[0]
         if len(images) > 1:
             coil_images = coils.forward(images)
-            if mixing is not None and isinstance(self.fourier, Cartesian):
+            if mixing is not None and self.fourier.on_grid:
                 # On a copy, so that a series does not keep every frame's coil images.
                 coil_images = replace(self).restored(mix_coils(mixing.conj().T, coil_images))
             image = root_sum_of_squares(coil_images) * unit_phase(image)

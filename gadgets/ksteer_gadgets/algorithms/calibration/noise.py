@@ -4,8 +4,8 @@ import numpy as np
 
 from ksteer_gadgets.algorithms.compute.arrays import lowest, radii
 from ksteer_gadgets.algorithms.fourier import to_image
+from ksteer_gadgets.algorithms.operators import Fourier
 from ksteer_gadgets.algorithms.operators.cartesian import Cartesian
-from ksteer_gadgets.algorithms.operators.nufft import Nufft
 
 _SMALLEST_EIGENVALUE = 1e-6
 # Fine detail leaves few signal-free bins, so the spectra must be finely resolved and only a low share used.
@@ -13,7 +13,7 @@ _SEGMENT_SAMPLES = 32
 _QUIET_SHARE = 0.1
 
 
-def estimate_noise_std(samples: np.ndarray, fourier: Cartesian | Nufft) -> float:
+def estimate_noise_std(samples: np.ndarray, fourier: Fourier) -> float:
     """Root of E|n|² of one of (coil, readout, sample), from the quiet part of the outer readouts' spectra.
 
     Such a spectrum is a profile of the object's edges, with only noise between and beside them.
@@ -21,7 +21,7 @@ def estimate_noise_std(samples: np.ndarray, fourier: Cartesian | Nufft) -> float
     if isinstance(fourier, Cartesian):
         return _from_lines(samples, fourier)
     # Each readout sees the object from another side, so the spectra are short and are not averaged.
-    distances = sum(np.square(along).ravel() for along in np.moveaxis(fourier.trajectory, -1, 0))
+    distances = sum(np.square(along).ravel() for along in np.moveaxis(fourier.sampling, -1, 0))
     outer = samples.reshape(len(samples), -1).compress(
         distances >= lowest(np.asarray(distances), 0.7), axis=1
     )

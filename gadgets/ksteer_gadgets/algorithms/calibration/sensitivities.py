@@ -8,7 +8,6 @@ from ksteer_gadgets.algorithms.calibration.centre import Calibration, best_calib
 from ksteer_gadgets.algorithms.calibration.jsense import has_central_gaps, jsense
 from ksteer_gadgets.algorithms.calibration.measurement import Measurement
 from ksteer_gadgets.algorithms.calibration.walsh import Walsh
-from ksteer_gadgets.algorithms.operators.cartesian import Cartesian
 
 MapEstimator = Callable[[Measurement], np.ndarray]
 """Gives maps (set, coil, *spatial) whose norm over coils is at most 1. It may learn from earlier frames."""
@@ -20,7 +19,7 @@ def choose_estimator(first: Measurement) -> MapEstimator:
         return lambda frame: frame.unshaded(np.asarray(frame.sensitivities))
     if len(first.samples) == 1:
         return lambda frame: np.ones((1, 1, *frame.shape), np.complex64)
-    if isinstance(first.fourier, Cartesian):
+    if first.fourier.on_grid:
         return lambda frame: calibration_of(frame).maps(frame.shape, with_phase=False)
     if not has_central_gaps(first.fourier):
         return Walsh()

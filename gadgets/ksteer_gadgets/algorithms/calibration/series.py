@@ -13,9 +13,7 @@ from ksteer_gadgets.algorithms.calibration.sensitivities import choose_estimator
 from ksteer_gadgets.algorithms.compute.arrays import bright_level, unit_phase
 from ksteer_gadgets.algorithms.fourier import resize_centred
 from ksteer_gadgets.algorithms.operators.blur import Blur
-from ksteer_gadgets.algorithms.operators.cartesian import Cartesian
 from ksteer_gadgets.algorithms.operators.coils import Coils
-from ksteer_gadgets.algorithms.operators.nufft import Nufft
 from ksteer_gadgets.algorithms.operators.sense import SeriesSense
 from ksteer_gadgets.algorithms.priors.wavelets import noise_threshold
 from ksteer_gadgets.errors import KsteerError
@@ -78,7 +76,7 @@ class PreparedSeries:
 
     def component_decay(self) -> float:
         """The threshold's decay per step. Central gaps in k-space fill only while it is high."""
-        if isinstance(self.given[0].fourier, Nufft):
+        if not self.given[0].fourier.on_grid:
             return 0.8
         masks = np.array([frame.grid.mask for frame in self.series.frames])
         sampled_share = resize_centred(masks, [max(size // 4, 1) for size in masks[0].shape]).mean()
@@ -112,7 +110,7 @@ def _for_each_frame(series: np.ndarray, pattern: np.ndarray, name: str, ndim: in
 def _pool(frames: Sequence[Measurement]) -> Measurement:
     """All frames as one: repeats of a sample or trajectory averaged, the rest side by side."""
     first = frames[0]
-    if isinstance(first.fourier, Cartesian):
+    if first.fourier.on_grid:
         counts = np.sum([frame.grid.mask for frame in frames], axis=0, dtype=np.float32)
         kspace, common = sum(frame.kspace for frame in frames) / counts.clip(1), counts == len(frames)
         calibration = next((frame.calibration for frame in frames if frame.calibration is not None), None)

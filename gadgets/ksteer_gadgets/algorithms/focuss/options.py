@@ -3,7 +3,6 @@
 from dataclasses import dataclass
 
 from ksteer_gadgets.algorithms.calibration.measurement import Measurement
-from ksteer_gadgets.algorithms.operators.cartesian import Cartesian
 from ksteer_gadgets.algorithms.priors import Prior
 from ksteer_gadgets.algorithms.priors.wavelets import Wavelets
 from ksteer_gadgets.errors import KsteerError
@@ -34,7 +33,7 @@ class FocussOptions:
     def spatial_prior(self, frame: Measurement) -> Prior:
         as_gradient = self.variant == "gradients"
         # On a grid, what leaves one edge of the image enters at the other.
-        border = "wrap" if isinstance(frame.fourier, Cartesian) else "symmetric"
+        border = "wrap" if frame.fourier.on_grid else "symmetric"
         exponent, levels = self.exponent or 0.75, 1 if as_gradient else 2
         return self.prior or Wavelets(
             len(frame.shape), exponent, levels, border=border, as_gradient=as_gradient

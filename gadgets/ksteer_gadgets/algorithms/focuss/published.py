@@ -18,7 +18,7 @@ def baseline_steps(
 ) -> tuple[Iterator[np.ndarray], int]:
     """One of the paper's two iterations, which weigh all samples alike, and its number of steps."""
     fourier = frame.fourier
-    sense = Sense(Nufft(fourier.trajectory, frame.shape) if isinstance(fourier, Nufft) else fourier, coils)
+    sense = Sense(fourier if fourier.on_grid else Nufft(fourier.sampling, frame.shape), coils)
     target = sense.adjoint(frame.samples)
     if options.variant == "cg":
         return conjugate_gradients(sense.normal, target), 100

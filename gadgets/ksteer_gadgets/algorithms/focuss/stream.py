@@ -16,7 +16,6 @@ from ksteer_gadgets.algorithms.focuss.still import SolvedFrame
 from ksteer_gadgets.algorithms.fourier import root_sum_of_squares
 from ksteer_gadgets.algorithms.operators import Operator
 from ksteer_gadgets.algorithms.operators.coils import Coils
-from ksteer_gadgets.algorithms.operators.nufft import Nufft
 from ksteer_gadgets.algorithms.operators.sense import Sense
 from ksteer_gadgets.algorithms.priors.wavelets import noise_threshold
 from ksteer_gadgets.algorithms.solvers.continuation import Pace, settle
@@ -129,12 +128,7 @@ class FocussStream:
 
 
 def _back_project(frame: Measurement) -> np.ndarray:
-    fourier = frame.fourier
-    coils = (
-        grid(frame.samples, fourier.trajectory, frame.shape)
-        if isinstance(fourier, Nufft)
-        else frame.coil_images
-    )
+    coils = frame.coil_images if frame.fourier.on_grid else grid(frame.samples, frame.sampling, frame.shape)
     return coils[0] if len(coils) == 1 else root_sum_of_squares(coils)
 
 

@@ -13,8 +13,10 @@ _SMOOTHING = np.full(15, 1 / 15)
 class Cartesian:
     """Samples are (..., readout, sample): the lines that hold any of `mask`, zero-filled within."""
 
+    on_grid = True
+
     def __init__(self, mask: np.ndarray) -> None:
-        self.mask, self.shape = mask, mask.shape
+        self.mask, self.sampling, self.shape = mask, mask, mask.shape
         self._rows = mask.reshape(-1, mask.shape[-1])
         self.lines = np.flatnonzero(self._rows.any(axis=1))
         self.weights = self._rows[self.lines]

@@ -28,6 +28,8 @@ class Nufft:
         weights: W, one for each sample. The operator is then √W F, and its normal operator Fᴴ W F.
     """
 
+    on_grid = False
+
     def __init__(
         self,
         trajectory: np.ndarray,
@@ -39,7 +41,7 @@ class Nufft:
             raise KsteerError(f"a trajectory must have the shape (..., {len(shape)}), not {trajectory.shape}")
         if not np.isfinite(trajectory).all():
             raise KsteerError("the trajectory holds values that are not finite")
-        self.trajectory, self.shape = trajectory, tuple(map(int, shape))
+        self.trajectory, self.sampling, self.shape = trajectory, trajectory, tuple(map(int, shape))
         self.sample_shape, self._tolerance = trajectory.shape[:-1], tolerance
         self.weights = np.ones(self.sample_shape, np.float32) if weights is None else weights
         self._gains = np.sqrt(self.weights / math.prod(self.shape), dtype=np.float32)

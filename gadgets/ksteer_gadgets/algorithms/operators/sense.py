@@ -7,16 +7,15 @@ from typing import Any
 import numpy as np
 
 from ksteer_gadgets.algorithms.compute.threads import cache_blocks, for_each, run_parallel
-from ksteer_gadgets.algorithms.operators.cartesian import Cartesian
+from ksteer_gadgets.algorithms.operators import Fourier
 from ksteer_gadgets.algorithms.operators.coils import Coils
 from ksteer_gadgets.algorithms.operators.convolution import batched
-from ksteer_gadgets.algorithms.operators.nufft import Nufft
 
 
 class Sense:
     """From images (set, *spatial) to samples (coil, readout, sample)."""
 
-    def __init__(self, fourier: Cartesian | Nufft, coils: Coils) -> None:
+    def __init__(self, fourier: Fourier, coils: Coils) -> None:
         self.fourier, self.coils = fourier, coils
 
     def forward(self, images: np.ndarray) -> np.ndarray:
@@ -32,9 +31,7 @@ class Sense:
 class SeriesSense:
     """From images (frame, set, *spatial), which leave out the known `phases`, to each frame's samples."""
 
-    def __init__(
-        self, fouriers: Sequence[Cartesian | Nufft], coils: Coils, phases: np.ndarray | None
-    ) -> None:
+    def __init__(self, fouriers: Sequence[Fourier], coils: Coils, phases: np.ndarray | None) -> None:
         self._frames = [Sense(fourier, coils) for fourier in fouriers]
         self.coils, self.phases = coils, phases
 

@@ -10,7 +10,6 @@ from ksteer_gadgets.algorithms.compute.threads import one_blas_thread, run_paral
 from ksteer_gadgets.algorithms.fourier import to_image, to_kspace
 from ksteer_gadgets.algorithms.operators.cartesian import Cartesian
 from ksteer_gadgets.algorithms.operators.coils import Coils
-from ksteer_gadgets.algorithms.operators.nufft import Nufft
 from ksteer_gadgets.algorithms.stcr.options import StcrOptions
 from ksteer_gadgets.algorithms.stcr.solver import Solver
 
@@ -55,7 +54,7 @@ def held_out_ratio(
 
 
 def _has_whole_lines(frame: Measurement) -> bool:
-    return isinstance(frame.fourier, Cartesian) and frame.fourier.has_whole_lines
+    return frame.fourier.on_grid and frame.grid.has_whole_lines
 
 
 def _trial_columns(series: Series) -> np.ndarray:
@@ -79,13 +78,13 @@ def _crop(frame: Measurement, columns: np.ndarray) -> Measurement:
 
 def _divide(frame: Measurement) -> tuple[Measurement, ...]:
     """The samples to keep and those to hold out, or nothing. Equal patterns are divided alike."""
-    if isinstance(frame.fourier, Nufft):
-        trajectory, held = frame.fourier.trajectory, _choose(np.ones(frame.samples.shape[1], bool))
+    if not frame.fourier.on_grid:
+        trajectory, held = frame.fourier.sampling, _choose(np.ones(frame.samples.shape[1], bool))
         parts = (~held, held) if held.any() else ()
         return tuple(
             Measurement.along(frame.samples[:, part], trajectory[part], frame.shape) for part in parts
         )
-    mask, height = frame.fourier.mask, frame.shape[-2]
+    mask, height = frame.fourier.sampling, frame.shape[-2]
     outer = mask & (np.abs(np.arange(height) - height // 2) > _CENTRE_SHARE * height)[:, None]
     held = _choose(outer[..., :1] if _has_whole_lines(frame) else outer) & mask
     return (

@@ -7,7 +7,6 @@ from ksteer_gadgets.algorithms.calibration.series import PreparedSeries, Series
 from ksteer_gadgets.algorithms.compute.arrays import radii, unit_phase
 from ksteer_gadgets.algorithms.fourier import resize_centred, to_image, to_kspace
 from ksteer_gadgets.algorithms.operators.blur import Blur
-from ksteer_gadgets.algorithms.operators.cartesian import Cartesian
 from ksteer_gadgets.errors import KsteerError
 
 _PHASE_BLUR = 0.04
@@ -16,7 +15,7 @@ _PHASE_BLUR = 0.04
 def centre_images(series: Series) -> np.ndarray:
     """Low-resolution images from the part of k-space that every frame samples fully."""
     fourier = series.frames[0].fourier
-    if isinstance(fourier, Cartesian):
+    if fourier.on_grid:
         kept = np.logical_and.reduce(np.array([frame.grid.mask for frame in series.frames]))
         centre, column = len(kept) // 2, kept[:, *np.array(kept.shape[1:]) // 2]
         below, above = (int(np.cumprod(side).sum()) for side in (column[centre::-1], column[centre:]))
@@ -24,7 +23,7 @@ def centre_images(series: Series) -> np.ndarray:
             raise KsteerError("orders from the centre lines need the centre of k-space in every frame")
         kept[: centre + 1 - below] = kept[centre + above :] = False
     else:
-        distances, covered = radii(fourier.shape), covered_cells(fourier.trajectory, fourier.shape)
+        distances, covered = radii(fourier.shape), covered_cells(fourier.sampling, fourier.shape)
         cells = max(float(covered[covered < covered.max()].sum()), 9)
         kept = distances <= np.quantile(distances, min(cells / distances.size, 1))
     axes = range(-kept.ndim, 0)

@@ -1,0 +1,73 @@
+"""A Cartesian volume's k-space, held as its acquired lines."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from ksteer_gadgets.algorithms.fourier import to_image
+
+_LINES_AT_ONCE = 256
+
+
+class LineGrid(NamedTuple):
+    """The acquired lines of k-space. A volume is never filled whole, which would take R times the memory."""
+
+    shape: tuple[int, int]
+    """(z, y)."""
+    targets: np.ndarray
+    """(line,): distinct flat indexes into that shape."""
+    data: np.ndarray
+    """(line, coil, x)."""
+    acquired: np.ndarray
+    """bool (line, x)."""
+
+    @property
+    def mask(self) -> np.ndarray:
+        """(z, y, x)."""
+        return self.filled(self.acquired[:, None])[0]
+
+    def filled(self, values: np.ndarray) -> np.ndarray:
+        """(coil, z, y, ...) from (line, coil, ...)."""
+        grid = np.zeros((values.shape[1], self.shape[0] * self.shape[1], *values.shape[2:]), values.dtype)
+        grid[:, self.targets] = values.swapaxes(0, 1)
+        return grid.reshape(len(grid), *self.shape, *values.shape[2:])
+
+    def joined(self, other: "LineGrid") -> "LineGrid":
+        """With those of the other's lines that this one lacks."""
+        new = ~np.isin(other.targets, self.targets)
+        return LineGrid(
+            self.shape,
+            *(np.concatenate([own, theirs[new]]) for own, theirs in zip(self[1:], other[1:], strict=True)),
+        )
+
+    def mix(self, matrix: np.ndarray) -> None:
+        """Apply a square matrix to the coils, in place."""
+        for start in range(0, len(self.data), _LINES_AT_ONCE):
+            self.data[start : start + _LINES_AT_ONCE] = matrix @ self.data[start : start + _LINES_AT_ONCE]
+
+    @property
+    def separates_along_z(self) -> bool:
+        """Whether all acquired partitions share one pattern, and lie unbroken and evenly about the centre."""
+        acquired = np.flatnonzero((mask := self.mask).any(axis=(1, 2)))
+        if not len(acquired):
+            return True
+        first, last = acquired[0], acquired[-1]
+        return bool(abs(first + last + 1 - len(mask)) <= 2 and (mask[first : last + 1] == mask[first]).all())
+
+    def planes(self, axis: int) -> Callable[[int], np.ndarray]:
+        """Transforms along z (0) or, in place, x (2). The result gives each plane (coil, ...) by index."""
+        if axis == 2:
+            for start in range(0, len(self.data), _LINES_AT_ONCE):
+                self.data[start : start + _LINES_AT_ONCE] = to_image(
+                    self.data[start : start + _LINES_AT_ONCE], (-1,)
+                )
+            return lambda plane: self.filled(self.data[..., plane])
+        partitions, rows = np.divmod(self.targets, self.shape[1])
+        kept, which = np.unique(rows, return_inverse=True)
+        stack = np.zeros((len(kept), self.shape[0], *self.data.shape[1:]), np.complex64)
+        stack[which, partitions] = self.data
+        for row in stack:
+            row[:] = to_image(row, (0,))
+        flat = self._replace(shape=(1, self.shape[1]), targets=kept)
+        return lambda plane: flat.filled(stack[:, plane])[:, 0]

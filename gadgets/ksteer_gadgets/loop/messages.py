@@ -1,0 +1,32 @@
+"""What the loop's gadgets say to each other along a chain."""
+
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+from ksteer_gadgets.gadget import Upstream
+from ksteer_gadgets.mrd.messages import ReadoutHead
+
+if TYPE_CHECKING:
+    from ksteer_gadgets.loop.ledger import Goal, Ledger
+    from ksteer_gadgets.loop.review import Finding
+
+
+@dataclass(frozen=True)
+class Steering:
+    """Goes ahead of a steered frame's first readout, and then stays with the frame."""
+
+    ledger: "Ledger"
+    goal: "Goal"
+
+
+@dataclass(frozen=True)
+class Review:
+    """Asks for a review of the frame so far. `head` is its newest readout's."""
+
+    head: ReadoutHead
+
+
+@dataclass(frozen=True)
+class Reviewed(Upstream):
+    ledger: "Ledger"
+    finding: "Finding"

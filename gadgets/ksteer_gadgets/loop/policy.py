@@ -1,0 +1,114 @@
+"""What a frame acquires next: what to add, what to repeat, and when to stop. No function changes a ledger.
+
+The sequence plays part n + 1 while part n is reviewed, so that review decides part n + 2.
+"""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+from ksteer_gadgets.algorithms.planners.forecast import Forecast
+from ksteer_gadgets.loop.ledger import Goal, Ledger, Part
+from ksteer_gadgets.loop.review import Finding
+
+_MOST_REPEATS_OF_ONE = 2
+_UNTRIED_MARGIN = 0.8
+"""The first forecast is not yet calibrated, so it ends a frame only below this share of the target."""
+_FURTHEST_FORECAST = 1.5
+"""A frame ends only once its reviewed entries come within this factor of the target."""
+
+
+def opening(ledger: Ledger, goal: Goal) -> list[Part]:
+    """The parts that need no review."""
+    if not goal.target_error:
+        return [Part(ledger.wanted[: max(len(ledger.wanted) - 1, 1)])]
+    blind, first_count = ledger.sampling.blind_start()
+    for count in (first_count, ledger.sampling.step):
+        if room := _room(ledger, goal):
+            new = blind.choose(ledger.entries, min(count, room), len(ledger.parts))
+            ledger = replace(ledger, parts=[*ledger.parts, _part(ledger, goal, new)])
+    return ledger.parts or [Part(blind.choose([], 1, 0), more=False)]
+
+
+def next_part(ledger: Ledger, finding: Finding, goal: Goal) -> Part | None:
+    """None if the frame needs no more parts, or if a later review must decide."""
+    if not ledger.is_open:
+        return None
+    entries, due = ledger.entries, ledger.due
+    spoiled = [entry for entry in _without_clean_readout(ledger, finding) if entry not in due]
+    again = [] if finding.has_moved else _affordable(ledger, goal, spoiled)
+    lost = set(spoiled) - set(again)
+    wanted = [entry for entry in ledger.wanted if entry not in entries]
+    new, is_enough, error = wanted[: _room(ledger, goal)], True, None
+    forecast = finding.outlook.forecast if finding.outlook else None
+    if forecast and goal.target_error:
+        error = forecast.error([entry for entry in entries if entry not in {*spoiled, *due}])
+        # After lasting motion, new lines would not match the earlier ones, so tolerate twice the error.
+        is_tried = ledger.finding or goal.is_top_up
+        target = goal.target_error * (2 if finding.has_moved else 1 if is_tried else _UNTRIED_MARGIN)
+        new, is_enough = _extension(ledger, goal, forecast, lost, new, target, error)
+    if goal.is_top_up:
+        return Part(new, again, False, error) if new or again else None
+    if goal.repeat_share:
+        # The last part cannot be reviewed, so it is one readout, planned after all other reviews.
+        if again or (new and goal.target_error):
+            return Part(new if goal.target_error else [], again, True, error)
+        if due:
+            return None
+        new, is_enough = wanted[:1], True
+    if not new and forecast and len(entries) < goal.ceiling:
+        new = forecast.choose(entries, 1, -1)
+    part = replace(_part(ledger, goal, new), estimated_error=error) if new else closing_part(ledger)
+    return replace(part, more=part.more and not is_enough)
+
+
+def closing_part(ledger: Ledger) -> Part:
+    """Ends a frame that needs nothing more. A plan cannot be empty, so it repeats one entry."""
+    return Part([], ledger.entries[-1:], more=False)
+
+
+def _part(ledger: Ledger, goal: Goal, new: Sequence[Any]) -> Part:
+    return Part(new, more=bool(goal.repeat_share) or len(ledger.entries) + len(new) < goal.ceiling)
+
+
+def _room(ledger: Ledger, goal: Goal) -> int:
+    """For new entries. With repeats, one is kept back to end the frame on."""
+    return max(goal.ceiling - len(ledger.entries) - bool(goal.repeat_share and not goal.is_top_up), 0)
+
+
+def _without_clean_readout(ledger: Ledger, finding: Finding) -> list[Any]:
+    clean = {entry for number, entry in enumerate(ledger.arrived) if number not in finding.spoiled}
+    return [entry for entry in dict.fromkeys(ledger.arrived) if entry not in clean]
+
+
+def _affordable(ledger: Ledger, goal: Goal, spoiled: list[Any]) -> list[Any]:
+    repeats = ledger.repeats
+    limit = round(goal.repeat_share * len(ledger.entries)) - repeats.total()
+    return [entry for entry in spoiled if repeats[entry] < _MOST_REPEATS_OF_ONE][: max(limit, 0)]
+
+
+def _extension(
+    ledger: Ledger,
+    goal: Goal,
+    forecast: Forecast,
+    lost: set[Any],
+    wanted: list[Any],
+    target: float,
+    reviewed_error: float,
+) -> tuple[list[Any], bool]:
+    """The next entries, and whether the frame may end with them."""
+    entries, step, room = ledger.entries, ledger.sampling.step, _room(ledger, goal)
+    largest = max(step, len(entries) // 4)
+    count = max((room if goal.is_top_up else min(2 * largest, room)) - len(wanted), 0)
+    kept, planned = [entry for entry in entries if entry not in lost], entries + wanted
+    order = forecast.choose(planned, count, -1 if goal.is_top_up else len(ledger.parts))
+    needed = next((n for n in range(count) if forecast.error(kept + wanted + order[:n]) <= target), count)
+    if goal.is_top_up:
+        return wanted + order[:needed], True
+    if needed <= step // 2 and not wanted:
+        if reviewed_error > _FURTHEST_FORECAST * target and order:
+            return order[: step // 2], False
+        # For so few entries, finish the frame without another probe or review.
+        return forecast.choose(planned, needed, -1), True
+    # Take only part of what the forecast asks for: the next review will forecast the rest better.
+    return wanted + order[: min(max(needed * 3 // 5, min(needed, step)), largest)], False
