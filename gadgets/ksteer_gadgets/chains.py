@@ -55,7 +55,6 @@ _PREPARE = _own(
     "prepare.cine:BinCardiacPhases",
     "prepare.assemble:AssembleFrames",
     "prepare.lay_out:LayOutFrames",
-    "prepare.shots:CheckShots",
     "prepare.averages:MatchAverages",
     "prepare.align:AlignReadouts",
     "prepare.ghosts:CorrectGhosts",
@@ -72,8 +71,11 @@ _CHOOSE, _MERGE, _COMPRESS, _LINES, _ANGLES = _own(
     "planning.line_planner:PlanLines",
     "planning.angle_planner:PlanAngles",
 )
-_STEER_LINES, _STEER_ANGLES, _REVIEW = _own(
-    "loop.gadgets:SteerLines", "loop.gadgets:SteerAngles", "loop.reviewer:ReviewFrames"
+_STEER_LINES, _STEER_ANGLES, _CHECK, _REVIEW = _own(
+    "loop.gadgets:SteerLines",
+    "loop.gadgets:SteerAngles",
+    "loop.reviewer:CheckShots",
+    "loop.reviewer:ReviewFrames",
 )
 _DIRECT, _POCS, _WIENER, _FOCUSS, _KEYHOLE, _LFGP, _STCR, _FMRI = _own(
     "recon.direct:Direct",
@@ -95,12 +97,16 @@ def reconstruction_chain(
 ) -> ChainSpec:
     """A chain with the standard preparation before `gadgets` and the standard output after them."""
     planners = () if planner is None else (planner,)
-    return ChainSpec(description, (*_SORT, *planners, *_PREPARE, *gadgets, *_OUTPUT), defaults, bool(planner))
+    check = () if _REVIEW in gadgets else (_CHECK,)
+    return ChainSpec(
+        description, (*_SORT, *planners, *_PREPARE, *check, *gadgets, *_OUTPUT), defaults, bool(planner)
+    )
 
 
 _BUILT_IN = {
     "default": reconstruction_chain(
         "Picks direct, pocs or focuss from the data, and says which.",
+        _REVIEW,
         _CHOOSE,
         _DIRECT,
         _MERGE,
@@ -111,7 +117,7 @@ _BUILT_IN = {
     ),
     "direct": reconstruction_chain("FFT or gridding, then root sum of squares.", _DIRECT),
     "pocs": reconstruction_chain(
-        "Projections onto convex sets, for undersampled Cartesian data.", _MERGE, _COMPRESS, _POCS
+        "Projections onto convex sets, for undersampled Cartesian data.", _REVIEW, _MERGE, _COMPRESS, _POCS
     ),
     "sense": reconstruction_chain(
         "Unregularised SENSE, for any trajectory.", _MERGE, _COMPRESS, *_own("recon.sense:Sense")
@@ -124,7 +130,9 @@ _BUILT_IN = {
         coils=24,
     ),
     "wiener": reconstruction_chain("Linear extrapolation of the missing lines.", _WIENER),
-    "focuss": reconstruction_chain("PR-FOCUSS, for undersampled radial and spiral data.", _COMPRESS, _FOCUSS),
+    "focuss": reconstruction_chain(
+        "PR-FOCUSS, for undersampled radial and spiral data.", _REVIEW, _COMPRESS, _FOCUSS
+    ),
     "keyhole": reconstruction_chain("Fills missing lines from the fully sampled first repetition.", _KEYHOLE),
     "lfgp": reconstruction_chain("Local-field extrapolation against the first repetition.", _LFGP),
     "stcr": reconstruction_chain("Spatial and temporal TV with reordering, over a series.", _COMPRESS, _STCR),

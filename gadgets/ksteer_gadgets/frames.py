@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ksteer_gadgets.algorithms.calibration.line_grid import LineGrid
+from ksteer_gadgets.algorithms.motion.shots import Shots
 from ksteer_gadgets.loop.messages import Steering
 from ksteer_gadgets.mrd.header import Space
 from ksteer_gadgets.mrd.messages import ReadoutHead
@@ -52,8 +53,6 @@ class FrameInfo:
     steering: Steering | None = None
     is_unfinished: bool = False
     """A copy of a steered frame so far, which is reviewed and gives no image."""
-    spoiled: frozenset[int] = frozenset()
-    has_moved: bool = False
     flip: str = "none"
     """The axes along which the image is to be mirrored, such as "xy"."""
     noise_std: float | None = None
@@ -83,6 +82,12 @@ class CartesianFrame:
     """Separately acquired reference lines, zero-filled like `kspace`; for sensitivities only."""
     line_order: np.ndarray | None = None
     """Rows in the order of their first arrival; None for a plane of a volume."""
+    shots: Shots | None = None
+    """The same lines one by one, for as long as their shots are yet to be checked."""
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.mask.shape
 
     @property
     def place(self) -> tuple[int, ...]:
@@ -125,6 +130,8 @@ class NonCartesianFrame:
     """float32 (readout, sample, 2 or 3): (kx, ky[, kz]) in cycles per pixel."""
     shape: tuple[int, ...]
     """The image matrix ([z,] y, x)."""
+    shots: Shots | None = None
+    """The same readouts with their shots, for as long as those are yet to be checked."""
 
 
 Frame = CartesianFrame | NonCartesianFrame

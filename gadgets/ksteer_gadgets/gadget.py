@@ -32,6 +32,16 @@ class Finding(NamedTuple):
     reason: str
 
 
+class Progress(NamedTuple):
+    """A frame while it is acquired, for whoever watches."""
+
+    image: Any
+    """A rough magnitude (y, x) of the whole field of view, on any grid; or None."""
+    shape: tuple[int, ...]
+    motion_mm: list[float]
+    """By shot."""
+
+
 @dataclass
 class Scan:
     """What all gadgets of one scan share."""
@@ -64,6 +74,7 @@ class Scan:
     """Set once an error has ended the scan: frames before this one are still to be finished."""
     methods: dict[str, Any] = field(default_factory=dict)
     """By name, how this chain reconstructs, so that a review can rehearse it."""
+    show: Callable[[Progress], None] = ignore
 
     def note(self, text: str) -> None:
         """Tell the user what was decided. The same text is sent once per scan."""

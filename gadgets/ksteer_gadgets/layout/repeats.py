@@ -5,29 +5,16 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ksteer_gadgets.algorithms.calibration.spokes import SAME_POSITION
 from ksteer_gadgets.layout.counters import position
 from ksteer_gadgets.layout.echo import energy
 from ksteer_gadgets.mrd import flags
 from ksteer_gadgets.mrd.messages import Readout
 
-_SAME_POSITION = 1e-4
-"""In cycles per pixel."""
 _COMPARED_READOUTS = 16
 _COMPARED_SAMPLES = 256
 _LARGEST_LOSS = 0.02
 """The share of the signal's energy that a complex average may lose to differences in phase."""
-
-
-def path_numbers(trajectory: np.ndarray) -> np.ndarray:
-    """For (readout, sample, axis): a number for each readout, shared only by those alike at every sample."""
-    flat = trajectory.reshape(len(trajectory), -1)
-    # Equal paths have equal projections on any direction, so sorting makes them neighbours.
-    order = np.argsort(flat @ np.sin(np.arange(1, flat.shape[1] + 1) ** 2), kind="stable")
-    is_new = np.abs(np.diff(flat[order], axis=0)).max(axis=1, initial=0) > _SAME_POSITION
-    groups = np.empty(len(flat), int)
-    groups[order] = np.concatenate([[0], np.cumsum(is_new)])
-    firsts = np.unique(groups, return_index=True)[1]
-    return np.argsort(np.argsort(firsts))[groups]
 
 
 class Averages(NamedTuple):
@@ -78,7 +65,7 @@ def _noise_power(data: np.ndarray) -> float:
 
 def _share_a_path(readouts: list[Readout]) -> bool:
     first = readouts[0].trajectory
-    tolerance = _SAME_POSITION * np.abs(first).max(initial=0)
+    tolerance = SAME_POSITION * np.abs(first).max(initial=0)
     return all(
         r.trajectory.shape == first.shape and np.allclose(r.trajectory, first, atol=tolerance)
         for r in readouts

@@ -111,7 +111,6 @@ class Steer(Planner):
                 part := policy.next_part(ledger, message.finding, self._frames[ledger.slice].goal)
             ):
                 self._send(ledger, part)
-            ledger.finding = message.finding
 
     def finish(self) -> Iterable[Any]:
         for steering in self._frames.values():

@@ -51,6 +51,7 @@ class Ledger:
     navigator_count: int = 0
     follows_plan: bool = True
     finding: "Finding | None" = None
+    """The newest."""
 
     @property
     def entries(self) -> list[Any]:
@@ -65,6 +66,12 @@ class Ledger:
     def due(self) -> list[Any]:
         """Planned, and yet to arrive."""
         return [entry for part in self.parts for entry in part.entries][len(self.coordinates) :]
+
+    @property
+    def time_left(self) -> int:
+        """The readouts that may yet be planned before the frame takes longer than a full scan."""
+        planned = sum(len(part.entries) for part in self.parts)
+        return max(self.sampling.full_count - planned, 0)
 
     @property
     def is_between_parts(self) -> bool:

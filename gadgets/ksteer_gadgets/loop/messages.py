@@ -10,6 +10,9 @@ if TYPE_CHECKING:
     from ksteer_gadgets.loop.ledger import Goal, Ledger
     from ksteer_gadgets.loop.review import Finding
 
+ESTIMATES_PARAMETER = "ksteer_estimates"
+"""The header's user parameter that asks for EstimatedError and EstimatedSnr without a loop."""
+
 
 @dataclass(frozen=True)
 class Steering:

@@ -3,7 +3,9 @@
 The sequence plays part n + 1 while part n is reviewed, so that review decides part n + 2.
 """
 
-from collections.abc import Sequence
+import math
+from collections import Counter, defaultdict
+from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -14,6 +16,8 @@ from ksteer_gadgets.loop.review import Finding
 _MOST_REPEATS_OF_ONE = 2
 _UNTRIED_MARGIN = 0.8
 """The first forecast is not yet calibrated, so it ends a frame only below this share of the target."""
+_LEAST_ALLOWANCE = 0.8
+"""As a share of the target: disagreement between shots is made up for by more readouts only this far."""
 _FURTHEST_FORECAST = 1.5
 """A frame ends only once its reviewed entries come within this factor of the target."""
 
@@ -35,21 +39,26 @@ def next_part(ledger: Ledger, finding: Finding, goal: Goal) -> Part | None:
     if not ledger.is_open:
         return None
     entries, due = ledger.entries, ledger.due
-    spoiled = [entry for entry in _without_clean_readout(ledger, finding) if entry not in due]
+    spoiled = [entry for entry in _arrived(ledger, sorted(finding.lost)) if entry not in due]
     again = [] if finding.has_moved else _affordable(ledger, goal, spoiled)
     lost = set(spoiled) - set(again)
+    again += [entry for entry in _guides(ledger, finding) if entry not in again]
+    if goal.target_error and not goal.is_top_up:
+        again = again[: max(ledger.time_left - 1, 0)]
     wanted = [entry for entry in ledger.wanted if entry not in entries]
     new, is_enough, error = wanted[: _room(ledger, goal)], True, None
     forecast = finding.outlook.forecast if finding.outlook else None
     if forecast and goal.target_error:
         error = forecast.error([entry for entry in entries if entry not in {*spoiled, *due}])
-        # After lasting motion, new lines would not match the earlier ones, so tolerate twice the error.
-        is_tried = ledger.finding or goal.is_top_up
-        target = goal.target_error * (2 if finding.has_moved else 1 if is_tried else _UNTRIED_MARGIN)
+        is_tried = len(ledger.arrived) > len(ledger.parts[0].entries) or goal.is_top_up
+        target = _allowance(goal.target_error, finding) * (1 if is_tried else _UNTRIED_MARGIN)
         new, is_enough = _extension(ledger, goal, forecast, lost, new, target, error)
+        if not goal.is_top_up and len(again) + len(new) >= ledger.time_left - bool(goal.repeat_share):
+            new, is_enough = new[: max(ledger.time_left - len(again) - bool(goal.repeat_share), 0)], True
+        error = math.hypot(error, finding.inconsistency)
     if goal.is_top_up:
         return Part(new, again, False, error) if new or again else None
-    if goal.repeat_share:
+    if goal.repeat_share or again:
         # The last part cannot be reviewed, so it is one readout, planned after all other reviews.
         if again or (new and goal.target_error):
             return Part(new if goal.target_error else [], again, True, error)
@@ -76,9 +85,34 @@ def _room(ledger: Ledger, goal: Goal) -> int:
     return max(goal.ceiling - len(ledger.entries) - bool(goal.repeat_share and not goal.is_top_up), 0)
 
 
-def _without_clean_readout(ledger: Ledger, finding: Finding) -> list[Any]:
-    clean = {entry for number, entry in enumerate(ledger.arrived) if number not in finding.spoiled}
-    return [entry for entry in dict.fromkeys(ledger.arrived) if entry not in clean]
+def _arrived(ledger: Ledger, readouts: Iterable[int]) -> list[Any]:
+    return list(dict.fromkeys(ledger.arrived[readout] for readout in readouts))
+
+
+def _allowance(target: float, finding: Finding) -> float:
+    """The error that missing readouts may leave. Where the shots disagree anyway, more gain little."""
+    if finding.has_moved:
+        return 2 * target
+    lasting = max(finding.inconsistency**2 - finding.passing**2, 0)
+    return math.sqrt(max(target**2 - lasting, (_LEAST_ALLOWANCE * target) ** 2, lasting / 4))
+
+
+def _guides(ledger: Ledger, finding: Finding) -> list[Any]:
+    """Lines to repeat so that the poses are sure: one from the start, and one from each other place.
+
+    Played together, they tie every place to the start. A place needs this once.
+    """
+    if not finding.is_corrected:
+        return []
+    seen = Counter([*ledger.arrived, *ledger.due])
+    lines: dict[int, list[Any]] = defaultdict(list)
+    for readout, (entry, place) in enumerate(zip(ledger.arrived, finding.places, strict=False)):
+        if readout not in finding.spoiled:
+            lines[place].append(entry)
+    start = lines.pop(0, [])
+    untied = [own for own in lines.values() if all(seen[entry] == 1 for entry in own)]
+    guides = [ledger.sampling.guide(own) for own in (start, *untied)] if start and untied else []
+    return [guide for guide in guides if guide is not None]
 
 
 def _affordable(ledger: Ledger, goal: Goal, spoiled: list[Any]) -> list[Any]:

@@ -1,23 +1,139 @@
-"""What a frame's readouts so far show, as one frozen finding."""
+"""What a slice's readouts so far show, as one frozen finding, and the slice as it would be at rest."""
 
+import math
 from collections.abc import Mapping
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, field, replace
+from typing import TYPE_CHECKING, Any
 
+import numpy as np
+
+from ksteer_gadgets.algorithms.calibration.centre import AMPLE_LINES
 from ksteer_gadgets.algorithms.calibration.measurement import Measurement
-from ksteer_gadgets.loop.outlook import Outlook, outlook
+from ksteer_gadgets.algorithms.motion.check import Check, check_shots
+from ksteer_gadgets.algorithms.motion.correction import lines_at_rest, merged_lines, spokes_at_rest
+from ksteer_gadgets.algorithms.motion.judgement import Judgement, judge
+from ksteer_gadgets.algorithms.motion.shots import Shots
+
+if TYPE_CHECKING:
+    from ksteer_gadgets.loop.outlook import Outlook
+
+_UNINFERRED_LINES = (5, 1)
+"""Central lines that are never dropped, each side, for one coil and for several: a gap there costs most."""
+_REFITTED = 0.02**2
+"""Earlier trials no longer count once the poses of their readouts change by this much damage."""
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
+class Asked:
+    """What the chain wants of a review."""
+
+    correct_motion: bool | None = False
+    drops: bool = False
+    """Spoiled readouts are left out even where they have no clean repeat."""
+    forecasts: bool = False
+    is_final: bool = True
+    methods: Mapping[str, Any] = field(default_factory=dict)
+    region: np.ndarray | None = None
+
+
+@dataclass(frozen=True, kw_only=True)
 class Finding:
-    outlook: Outlook | None
+    outlook: "Outlook | None" = None
+    check: Check | None = None
+    judgement: Judgement | None = None
+    """Both are None for a frame without shots."""
     spoiled: frozenset[int] = frozenset()
     """Imaging readouts, numbered in the order of arrival."""
-    has_moved: bool = False
-    """The subject now lies elsewhere than for most of the frame, so repeats would not help."""
+    lost: frozenset[int] = frozenset()
+    """Those of them that have no clean repeat."""
+    places: tuple[int, ...] = ()
+    """For each imaging readout, as in the judgement."""
+    is_corrected: bool = False
+    inconsistency: float = 0.0
+    """The relative error that disagreement between the shots leaves in the image."""
+    unexplained: float = 0.0
+    """The part of it that no pose explains."""
+    passing: float = 0.0
+    """The part of it that repeating the lost readouts would remove."""
+
+    @property
+    def error(self) -> float:
+        return math.hypot(self.outlook.error, self.inconsistency) if self.outlook else math.inf
+
+    @property
+    def mistrust(self) -> str | None:
+        """Why `error` cannot be relied on, if it cannot."""
+        if not (self.outlook and math.isfinite(self.outlook.error)):
+            return "there are too few readouts to judge"
+        if not (self.check and self.check.is_compared):
+            return "the shots could not be checked against one another"
+        return None
+
+    @property
+    def has_moved(self) -> bool:
+        """Motion is not corrected, and the subject no longer lies where most of the frame was acquired."""
+        recent = range(len(self.places) * 2 // 3, len(self.places))
+        return not self.is_corrected and len(set(self.places)) > 1 and self.spoiled.issuperset(recent)
 
 
 def review(
-    frame: Measurement, previous: Finding | None, methods: Mapping[str, Any], *, is_final: bool
-) -> Finding:
-    return Finding(outlook(frame, previous.outlook if previous else None, methods, is_final=is_final))
+    frame: Measurement, shots: Shots | None, previous: Finding | None, asked: Asked
+) -> tuple[Finding, Measurement]:
+    """`previous` is the finding for the frame's first readouts. An undisturbed frame is returned as it is."""
+    finding, before = Finding(), previous.outlook if previous else None
+    if shots:
+        earlier = previous.check if previous else None
+        check = check_shots(shots, frame.noise_std, earlier, is_thorough=asked.is_final and asked.forecasts)
+        finding, frame = _mend(frame, shots, check, judge(shots, check, asked.correct_motion), asked)
+        if previous and previous.judgement and finding.judgement:
+            then, now = (each.poses * each.is_corrected for each in (previous.judgement, finding.judgement))
+            change = np.pad(now[: len(then)] - then, ((0, len(now) - len(then)), (0, 0)))
+            before = before if shots.damage(change).sum() < _REFITTED else None
+    if asked.forecasts:
+        from ksteer_gadgets.loop.outlook import outlook
+
+        is_final = asked.is_final or bool(previous and not before)
+        finding = replace(
+            finding, outlook=outlook(frame, before, asked.methods, asked.region, is_final=is_final)
+        )
+    return finding, frame
+
+
+def _mend(
+    frame: Measurement, shots: Shots, check: Check, judgement: Judgement, asked: Asked
+) -> tuple[Finding, Measurement]:
+    imaging, is_spoiled = ~shots.is_navigator, judgement.is_spoiled
+    is_lost = is_spoiled & ~np.isin(shots.entries, shots.entries[imaging & ~is_spoiled])
+    is_kept = imaging & ~is_spoiled | (is_lost & (not asked.drops))
+    if shots.rows is not None:
+        distances = np.abs(shots.rows - shots.shape[0] // 2)
+        is_kept |= is_lost & (distances <= _UNINFERRED_LINES[len(shots.samples) > 1])
+        if frame.calibration is None and (is_lost & ~is_kept & (distances <= AMPLE_LINES // 2)).any():
+            # Spoiled central lines still serve for calibration.
+            frame = replace(frame, calibration=frame.kspace * frame.grid.mask)
+    is_kept = is_kept if is_kept.any() else imaging
+    if judgement.is_corrected or (is_kept != imaging).any():
+        poses = judgement.poses * judgement.is_corrected
+        frame = _at_rest(frame, shots.taking(is_kept), poses[is_kept], check.errors[is_kept])
+    finding = Finding(
+        check=check,
+        judgement=judgement,
+        spoiled=frozenset(np.flatnonzero(is_spoiled[imaging]).tolist()),
+        lost=frozenset(np.flatnonzero(is_lost[imaging]).tolist()),
+        places=tuple(judgement.places[imaging].tolist()),
+        is_corrected=judgement.is_corrected,
+        inconsistency=float(judgement.damage[is_kept].sum() ** 0.5),
+        unexplained=float(judgement.unexplained[is_kept].sum() ** 0.5),
+        passing=float(judgement.damage[is_kept & is_lost].sum() ** 0.5),
+    )
+    return finding, frame
+
+
+def _at_rest(frame: Measurement, shots: Shots, poses: np.ndarray, errors: np.ndarray) -> Measurement:
+    if shots.rows is None:
+        mended = Measurement.along(*spokes_at_rest(shots, poses, frame.noise_std), shots.shape)
+    else:
+        mended = merged_lines(
+            lines_at_rest(shots, poses, frame.noise_std), shots.rows, shots.shape[0], errors
+        )
+    return replace(mended, calibration=frame.calibration, known_noise_std=frame.known_noise_std)

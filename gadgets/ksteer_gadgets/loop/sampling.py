@@ -56,6 +56,10 @@ class LineSampling:
     def by_importance(self, entries: Sequence[int]) -> list[int]:
         return sorted(entries, key=lambda line: abs(line - self.rows // 2))
 
+    def guide(self, lines: Sequence[int]) -> int | None:
+        """The one that best shows a pose: off the centre, yet too near it for a shift's phase to wrap."""
+        return min(lines, key=lambda line: abs(abs(line - self.rows // 2) - self.rows / 12))
+
     def content(self, again: Sequence[int], new: Sequence[int]) -> dict[str, Any]:
         # Every shot gets lines from all over k-space, so that it can be compared with the others.
         spread = [sorted(new)[index] for index in progressive_order(len(new))]
@@ -99,6 +103,10 @@ class SpokeSampling:
 
     def by_importance(self, entries: Sequence[float]) -> list[float]:
         return list(dict.fromkeys(entries))
+
+    def guide(self, angles_rad: Sequence[float]) -> float | None:
+        """None, since any two spokes cross."""
+        return None
 
     def content(self, again: Sequence[float], new: Sequence[float]) -> dict[str, Any]:
         return {"angles": [*again, *new]}

@@ -8,7 +8,7 @@ import numpy as np
 from ksteer_gadgets.errors import KsteerError
 from ksteer_gadgets.frames import FrameImage
 from ksteer_gadgets.gadget import Gadget
-from ksteer_gadgets.output.geometry import apply_fit, fit_grid
+from ksteer_gadgets.output.geometry import apply_fit, fit_grid, mirrored
 
 
 @dataclass(kw_only=True)
@@ -53,10 +53,7 @@ class FitImages(Gadget):
                 f"{image.method} gave NaN or infinite pixels; the samples may be too large for float32"
             )
         fits = fit_grid(info, pixels.shape, self.scan)
-        pixels = apply_fit(pixels, fits)
-        for axis, name in enumerate("zyx"):
-            if name in info.flip:
-                pixels = np.roll(np.flip(pixels, axis), 1 - pixels.shape[axis] % 2, axis)
+        pixels = mirrored(apply_fit(pixels, fits), info.flip)
         meta = {name: value for plane in planes for name, value in plane.info.meta.items()}
         return Volume(
             info=replace(info, fov_mm=(fits[0].fov_mm, fits[1].fov_mm, fits[2].fov_mm), meta=meta),

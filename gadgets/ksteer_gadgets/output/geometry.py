@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ksteer_gadgets.algorithms.calibration.region import Region
 from ksteer_gadgets.algorithms.fourier import resize_centred, to_image, to_kspace
 from ksteer_gadgets.frames import FrameInfo
 from ksteer_gadgets.gadget import Scan
@@ -51,6 +52,40 @@ def fit_grid(info: FrameInfo, shape: tuple[int, ...], scan: Scan) -> list[AxisFi
             "set recon_matrix to override it"
         )
     return fits
+
+
+def mirrored(pixels: np.ndarray, flip: str) -> np.ndarray:
+    """([z,] y, x) mirrored about the centre pixel along the axes named in `flip`."""
+    for axis, name in zip(range(-1, -pixels.ndim - 1, -1), "xyz", strict=False):
+        if name in flip:
+            pixels = np.roll(np.flip(pixels, axis), 1 - pixels.shape[axis] % 2, axis)
+    return pixels
+
+
+def regrid(region: Region, info: FrameInfo, shape: tuple[int, ...], *, to_image_pixels: bool) -> Region:
+    """Between pixels of the image as it leaves, and of the grid before interpolation and cropping."""
+    if info.recon is None or info.plane_axis:
+        return region
+    fits = [
+        fit_axis(*axis)
+        for axis in zip(shape, info.fov_mm[1:], info.recon.matrix[1:], info.recon.fov_mm[1:], strict=True)
+    ]
+    if not to_image_pixels:
+        region.check_within((fits[0].size, fits[1].size))
+    edges: list[int] = []
+    for span, size, fit in zip((region[:2], region[2:]), shape, fits, strict=True):
+        zoom = fit.interpolated / size
+        source, target, gain = (size, fit.size, zoom) if to_image_pixels else (fit.size, size, 1 / zoom)
+        start, end = (np.array(span) - source // 2) * gain + target // 2
+        edges += [int(np.clip(np.floor(start), 0, target - 1)), int(np.clip(np.ceil(end), 1, target))]
+    return Region(*edges)
+
+
+def region_mask(region: Region, info: FrameInfo, shape: tuple[int, ...]) -> np.ndarray:
+    """A region of the image as it leaves, on the grid (y, x) that is reconstructed."""
+    mask, own = np.zeros(shape, bool), regrid(region, info, shape, to_image_pixels=False)
+    mask[own.rows, own.columns] = True
+    return mirrored(mask, info.flip)
 
 
 def apply_fit(images: np.ndarray, fits: list[AxisFit]) -> np.ndarray:

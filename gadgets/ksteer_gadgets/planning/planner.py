@@ -85,7 +85,8 @@ class Planner(Gadget):
         ):
             take = self._on_scout if role == roles.SCOUT else self._on_imaging
             take(message, self._progress[head.idx.slice])
-        return () if role == roles.SCOUT else (message,)
+        is_empty_scout = role == roles.EMPTY and head.flags & flags.RT_FEEDBACK
+        return () if role == roles.SCOUT or is_empty_scout else (message,)
 
     def _on_scout(self, readout: Readout, progress: _Progress) -> None:
         if self._planned_ahead:

@@ -62,7 +62,10 @@ class AlignReadouts(Gadget):
             [self._lines(shot, frame.encoding) for shot in shots if is_train]
             for shots in (frame.navigators, frame.calibration_navigators)
         )
+        alike = [r for r in frame.motion_navigators if r.data.shape == frame.imaging[0].data.shape]
+        alike = [r for r in alike if np.isfinite(r.data).all() and r.data.any() and not is_train]
         yield LineFrame(
+            motion_navigators=self._lines(alike, frame.encoding) if alike else None,
             raw=frame,
             imaging=imaging,
             calibration=self._calibration(frame, imaging) if frame.calibration else None,

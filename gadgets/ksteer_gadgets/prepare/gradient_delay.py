@@ -34,7 +34,8 @@ class CorrectGradientDelay(Gadget):
             return
         samples, trajectory = delay.correct(frame.samples, frame.trajectory)
         frame.info.meta["GradientDelaySamples"] = f"{delay.x:.2f} {delay.y:.2f} {delay.cross:.2f}"
-        yield replace(frame, samples=samples, trajectory=trajectory)
+        shots = replace(frame.shots, samples=samples, trajectory=trajectory) if frame.shots else None
+        yield replace(frame, samples=samples, trajectory=trajectory, shots=shots)
 
     def _delay_for(self, frame: NonCartesianFrame) -> GradientDelay | None:
         series = frame.info.series

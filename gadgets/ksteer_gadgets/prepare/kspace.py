@@ -1,6 +1,7 @@
 """Fills the Cartesian grid."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
 
@@ -12,6 +13,7 @@ from ksteer_gadgets.gadget import Gadget
 from ksteer_gadgets.layout.counters import encoding_of
 from ksteer_gadgets.layout.orientation import offset_mm
 from ksteer_gadgets.prepare.parts import Axes, LineFrame, Lines, RawFrame
+from ksteer_gadgets.prepare.shots import line_shots
 
 _SAME_FOV = 0.02
 
@@ -29,30 +31,35 @@ class FillKspace(Gadget):
         info.head = imaging.heads[int(distances.argmin())]
         info.averages = round(len(rows) / len(grid.targets))
         info.fov_mm = (*raw.encoding.encoded.fov_mm[:2], imaging.fov_x_mm)
-        reference = None
+        reference = embedded = None
         if frame.calibration is not None and frame.calibration.data.shape[1] != imaging.data.shape[1]:
             self.scan.warn("the reference lines have another channel count than the image, and are not used")
         elif frame.calibration is not None and raw.reference_axes:
             reference = _centred_on(self._separate(frame.calibration, raw.reference_axes, raw), grid)
         elif frame.calibration is not None and raw.calibration_is_own:
-            grid = grid.joined(self._grid(frame.calibration, raw.axes))
+            grid = grid.joined(self._grid(embedded := frame.calibration, raw.axes))
         elif frame.calibration is not None:
             # An earlier frame's embedded lines fill the gaps between this frame's.
             reference = self._grid(frame.calibration, raw.axes).joined(grid)
+        shots = line_shots(frame, embedded, self.scan)
         if raw.shift_to_position and info.fov_mm[1]:
             cycles = offset_mm(info.head, info.flip)[1] / info.fov_mm[1]
             for shifted in filter(None, (grid, reference)):
                 ky = shifted.targets % grid.shape[1] - grid.shape[1] // 2
                 shifted.data[:] *= np.exp(2j * np.pi * cycles * ky)[:, None, None]
+            if shots:
+                shots.samples[:] *= np.exp(2j * np.pi * cycles * shots.trajectory[..., 1] * grid.shape[1])
         if grid.shape[0] > 1:
             yield CartesianVolume(info=info, lines=grid, calibration=reference)
             return
         order = list(dict.fromkeys(rows.tolist()))
+        calibration = None if reference is None else reference.filled(reference.data)[:, 0]
         yield CartesianFrame(
             info=info,
             kspace=grid.filled(grid.data)[:, 0],
             mask=grid.mask[0],
-            calibration=None if reference is None else reference.filled(reference.data)[:, 0],
+            calibration=calibration,
+            shots=replace(shots, calibration=calibration) if shots else None,
             line_order=np.array(order) if len(order) == len(grid.targets) else None,
         )
 

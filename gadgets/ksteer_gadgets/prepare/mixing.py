@@ -28,4 +28,6 @@ def mix_frame(matrix: np.ndarray, frame: Mixed) -> Mixed:
     elif isinstance(mixed, CartesianFrame):
         mixed.kspace = mix_coils(matrix, mixed.kspace)
         mixed.calibration = None if mixed.calibration is None else mix_coils(matrix, mixed.calibration)
+    if not isinstance(mixed, CartesianVolume) and mixed.shots:
+        mixed.shots = mixed.shots.mixed(matrix)
     return mixed

@@ -74,6 +74,7 @@ class LineFrame:
     calibration: Lines | None
     navigators: list[Lines]
     calibration_navigators: list[Lines]
+    motion_navigators: Lines | None = None
 
 
 def held_bytes(readout: Readout) -> int:

@@ -1,101 +1,59 @@
-"""Finds the shots that motion or a spike has spoiled."""
-
-from collections.abc import Iterator
+"""Keeps a slice's readouts apart, with their shots, beside the frame that merges them."""
 
 import numpy as np
 
-from ksteer_gadgets.algorithms.calibration.centre import AMPLE_LINES
-from ksteer_gadgets.gadget import Gadget
-from ksteer_gadgets.layout.shots import Shots, find_shots
-from ksteer_gadgets.layout.steps import counters_of
-from ksteer_gadgets.prepare.parts import RawFrame
-from ksteer_gadgets.settings import setting
-
-_SURE_STAY = 5
-"""This many consecutive shots in one new position mean lasting motion, not a twitch."""
-_UNINFERRED_LINES = (5, 1)
-"""Central lines that are never dropped, each side, for one coil and for several: a gap there costs most."""
+from ksteer_gadgets.algorithms.compute.arrays import frequencies
+from ksteer_gadgets.algorithms.motion.shots import Shots
+from ksteer_gadgets.frames import FrameInfo
+from ksteer_gadgets.gadget import Scan
+from ksteer_gadgets.layout.shots import shot_labels
+from ksteer_gadgets.prepare.parts import LineFrame, Lines
 
 
-class CheckShots(Gadget):
-    """A shot is a run of readouts with one segment counter. A clean repeat replaces a spoiled readout."""
-
-    consumes = (RawFrame,)
-
-    spoiled_shots: str = setting(
-        "ignore",
-        "Shots that motion or a spike has spoiled: warn names them, drop also leaves them out, and ignore "
-        "does not look. repeat_spoiled implies drop.",
-        choices=("warn", "drop", "ignore"),
+def line_shots(frame: LineFrame, embedded: Lines | None, scan: Scan) -> Shots | None:
+    """`embedded` holds the reference lines that are part of the image."""
+    raw, imaging, navigators = frame.raw, frame.imaging, frame.motion_navigators
+    labels = shot_labels(imaging.heads, raw.info, scan)
+    if labels is None or raw.axes[0].size > 1 or (imaging.acquired != imaging.acquired[0]).any():
+        return None
+    shape = raw.axes[1].size, imaging.data.shape[2]
+    data, rows, is_navigator = imaging.data, imaging.indexes(raw.axes)[1], np.zeros(len(labels), bool)
+    place_of = {label: place for place, label in enumerate(dict.fromkeys(labels.tolist()))}
+    has_counters = all(label == head.idx.segment for label, head in zip(labels, imaging.heads, strict=True))
+    for lines in filter(None, (embedded, navigators if has_counters else None)):
+        own = np.array([head.idx.segment for head in lines.heads])
+        kept = np.isin(own, labels) | (lines is embedded)
+        own_rows = lines.indexes(raw.axes)[1] if lines is embedded else np.full(len(own), shape[0] // 2)
+        data, rows = np.concatenate([lines.data[kept], data]), np.concatenate([own_rows[kept], rows])
+        is_navigator = np.concatenate([np.full(kept.sum(), lines is navigators), is_navigator])
+        labels = np.concatenate([own[kept], labels])
+    order = np.argsort([place_of.get(label, -1) for label in labels.tolist()], kind="stable")
+    ky, kx = frequencies(shape)
+    return Shots(
+        samples=np.ascontiguousarray(data[order].swapaxes(0, 1)),
+        trajectory=np.stack(np.broadcast_arrays(kx, ky[rows[order]]), axis=-1),
+        shape=shape,
+        pixel_mm=_pixel_mm(raw.info, shape),
+        segments=labels[order],
+        is_navigator=is_navigator[order],
+        rows=rows[order],
     )
 
-    def process(self, frame: RawFrame) -> Iterator[RawFrame]:
-        self._check(frame)
-        yield frame
 
-    def _check(self, frame: RawFrame) -> None:
-        info, repeats = frame.info, bool(frame.info.steering and frame.info.steering.goal.repeat_share)
-        is_asked = repeats or (self.spoiled_shots != "ignore" and not info.is_unfinished)
-        shots = (
-            find_shots(
-                frame.imaging,
-                frame.motion_navigators,
-                frame.encoding,
-                frame.axes[1] if frame.is_cartesian else None,
-            )
-            if is_asked
-            else None
-        )
-        repeated = len(frame.imaging) - len(set(shots.entries)) if shots else 0
-        if info.steering or repeated:
-            info.meta["RepeatedReadouts"] = str(repeated)
-        if shots is None or not shots.is_spoiled.any():
-            return
-        is_spoiled = shots.is_spoiled[shots.numbers]
-        clean = {entry for entry, spoiled in zip(shots.entries, is_spoiled, strict=True) if not spoiled}
-        is_lost = np.array([entry not in clean for entry in shots.entries])
-        drops = repeats or self.spoiled_shots == "drop"
-        info.spoiled, info.has_moved = frozenset(np.flatnonzero(is_spoiled).tolist()), _has_moved(shots)
-        if not info.is_unfinished:
-            self._report(frame, shots, np.unique(shots.numbers[is_lost]), drops)
-        is_kept = ~is_spoiled | (is_lost & (not drops))
-        if drops and frame.is_cartesian and is_lost.any():
-            is_kept |= _keep_centre(frame, is_lost, is_kept)
-        if is_kept.any():
-            frame.imaging = [readout for readout, kept in zip(frame.imaging, is_kept, strict=True) if kept]
-
-    def _report(self, frame: RawFrame, shots: Shots, lost: np.ndarray, drops: bool) -> None:
-        idx = frame.info.head.idx
-        where = f"in slice {idx.slice}, repetition {idx.repetition}"
-        if replaced := np.setdiff1d(np.flatnonzero(shots.is_spoiled), lost).tolist():
-            self.scan.note(
-                f"{where}, the spoiled shots {shots.names(replaced)} were replaced by their repeats"
-            )
-        if _has_moved(shots) or shots.leading_stay >= _SURE_STAY:
-            outcome = "; the larger consistent set is kept" if drops else ""
-            self.scan.warn(f"{where}, the subject moved and stayed there{outcome}")
-        if len(lost):
-            frame.info.meta["SpoiledShots"] = shots.names(lost.tolist())
-            remedy = "they are left out" if drops else "spoiled_shots=drop leaves them out"
-            if drops and frame.is_cartesian:
-                remedy += ", but for the most central lines"
-            self.scan.warn(
-                f"{where}, motion or a spike spoiled the shots {shots.names(lost.tolist())}; {remedy}"
-            )
+def spoke_shots(
+    labels: np.ndarray, samples: np.ndarray, trajectory: np.ndarray, shape: tuple[int, ...], info: FrameInfo
+) -> Shots:
+    """Every spoke crosses the centre of k-space, so navigators add nothing."""
+    return Shots(
+        samples=samples,
+        trajectory=trajectory,
+        shape=shape,
+        pixel_mm=_pixel_mm(info, shape),
+        segments=labels,
+        is_navigator=np.zeros(len(labels), bool),
+    )
 
 
-def _keep_centre(frame: RawFrame, is_lost: np.ndarray, is_kept: np.ndarray) -> np.ndarray:
-    """Spoiled central lines still serve for calibration. Returns those that also stay in the image."""
-    lines = frame.axes[1]
-    distances = np.abs(lines.indexes(counters_of(frame.imaging, 1)) - lines.size // 2)
-    is_central = distances <= AMPLE_LINES // 2
-    if (is_central & is_lost).any() and not frame.calibration:
-        frame.calibration = [frame.imaging[n] for n in np.flatnonzero(is_central & (is_lost | is_kept))]
-    return is_lost & (distances <= _UNINFERRED_LINES[len(frame.imaging[0].data) > 1])
-
-
-def _has_moved(shots: Shots) -> bool:
-    """The last shots share a new place: many of them, or some and their own repeats."""
-    stay = shots.numbers >= len(shots.segments) - shots.trailing_stay
-    entries = [entry for entry, stays in zip(shots.entries, stay, strict=True) if stays]
-    return shots.trailing_stay >= _SURE_STAY or len(set(entries)) < len(entries)
+def _pixel_mm(info: FrameInfo, shape: tuple[int, ...]) -> tuple[float, float]:
+    _, height_mm, width_mm = info.fov_mm
+    return (width_mm / shape[1], height_mm / shape[0]) if height_mm and width_mm else (1.0, 1.0)

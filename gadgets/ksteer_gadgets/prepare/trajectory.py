@@ -6,13 +6,14 @@ from typing import Any
 
 import numpy as np
 
+from ksteer_gadgets.algorithms.calibration.spokes import path_numbers
 from ksteer_gadgets.algorithms.fourier import to_image
 from ksteer_gadgets.errors import KsteerError
 from ksteer_gadgets.frames import NonCartesianFrame
 from ksteer_gadgets.gadget import Gadget
 from ksteer_gadgets.layout.orientation import awaits_shift, offset_mm, shift_phase
-from ksteer_gadgets.layout.repeats import path_numbers
 from ksteer_gadgets.layout.samples import kept_samples
+from ksteer_gadgets.layout.shots import shot_labels
 from ksteer_gadgets.layout.spokes import SpokeAngles
 from ksteer_gadgets.layout.steps import counters_of
 from ksteer_gadgets.layout.units import UNITS, choose_units, image_grid, volume_grid
@@ -20,6 +21,7 @@ from ksteer_gadgets.mrd import flags
 from ksteer_gadgets.mrd.header import Encoding
 from ksteer_gadgets.mrd.messages import Readout
 from ksteer_gadgets.prepare.parts import RawFrame, stack_samples
+from ksteer_gadgets.prepare.shots import spoke_shots
 from ksteer_gadgets.settings import setting
 
 _WORKING_BYTES_PER_PIXEL = 32
@@ -87,7 +89,10 @@ class StackTrajectories(Gadget):
             kz = np.broadcast_to(kz / planes, trajectory.shape[:2]).astype(np.float32)
             yield self._volume(frame, data, np.dstack([trajectory, kz]), (planes, *shape))
             return
-        stack, trajectory, info.averages = merged
+        is_slice = planes == 1 and not is_joined
+        labels = shot_labels([readout.head for readout in readouts], info, self.scan) if is_slice else None
+        # Repeats stay apart until their shots have been checked.
+        stack, trajectory, info.averages = merged if labels is None else (data[None], trajectory, 1)
         shift_px = offset_mm(info.head, info.flip)[1:] * shape / fov_mm
         if frame.shift_to_position is None and self._shifts is None and shift_px.any():
             self._shifts = awaits_shift(
@@ -95,12 +100,14 @@ class StackTrajectories(Gadget):
             )
         if frame.shift_to_position or self._shifts:
             stack = stack * shift_phase(trajectory, shift_px)[:, None]
-        for plane, samples in enumerate(stack):
+        for plane, readout_first in enumerate(stack):
+            samples = np.ascontiguousarray(readout_first.swapaxes(0, 1))
             yield NonCartesianFrame(
                 info=info.of_plane(plane, planes, 0),
-                samples=np.ascontiguousarray(samples.swapaxes(0, 1)),
+                samples=samples,
                 trajectory=trajectory,
                 shape=shape,
+                shots=None if labels is None else spoke_shots(labels, samples, trajectory, shape, info),
             )
 
     def _volume(

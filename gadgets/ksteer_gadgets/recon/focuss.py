@@ -52,7 +52,8 @@ class Focuss(Reconstruction):
     def start(self) -> None:
         self._streams: dict[SeriesKey, FocussStream] = {}
         self._windows = SlidingWindows(self.window)
-        self.scan.methods[self.method] = None if self.variant in ("temporal", "fbp") else self._options()
+        if self.variant != "temporal":
+            self.scan.methods[self.method] = self._options()
 
     def process(self, frame: Frame) -> Iterator[FrameImage]:
         if self.variant == "temporal":

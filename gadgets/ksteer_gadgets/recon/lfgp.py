@@ -3,13 +3,13 @@
 import numpy as np
 
 from ksteer_gadgets.algorithms.calibration.low_resolution import blurred_images, object_support
+from ksteer_gadgets.algorithms.calibration.region import Region
 from ksteer_gadgets.algorithms.fourier import root_sum_of_squares
 from ksteer_gadgets.algorithms.local_field.extrapolate import ChangedFrame, reference_maps
 from ksteer_gadgets.algorithms.local_field.published import STARTS
-from ksteer_gadgets.algorithms.local_field.region import Region
 from ksteer_gadgets.errors import KsteerError
 from ksteer_gadgets.frames import CartesianFrame, SeriesKey
-from ksteer_gadgets.output.geometry import fit_axis
+from ksteer_gadgets.output.geometry import regrid
 from ksteer_gadgets.recon.iterative import report_iterations
 from ksteer_gadgets.recon.keyhole import Keyhole
 from ksteer_gadgets.settings import setting
@@ -70,7 +70,7 @@ class Lfgp(Keyhole):
             if info.series not in self._maps:
                 self._maps[info.series] = reference_maps(reference.kspace, reference.mask)
             solution = changed.sharpened(self._maps[info.series], self.iterations, info.deadline_s)
-        found = changed.region and _regrid(changed.region, frame, to_image_pixels=True)
+        found = changed.region and regrid(changed.region, frame.info, frame.shape, to_image_pixels=True)
         info.meta["Region"] = str(found or "none")
         report_iterations(info, solution)
         return solution.image
@@ -78,24 +78,4 @@ class Lfgp(Keyhole):
     def _region(self, reference: CartesianFrame) -> Region | None:
         if self.region == "object":
             return Region.around(object_support(root_sum_of_squares(blurred_images(reference.kspace)), 0.0))
-        return self._given and _regrid(self._given, reference, to_image_pixels=False)
-
-
-def _regrid(region: Region, frame: CartesianFrame, *, to_image_pixels: bool) -> Region:
-    """Between pixels of the image as it leaves, and of the grid before interpolation and cropping."""
-    info, shape = frame.info, frame.mask.shape
-    if info.recon is None or info.plane_axis:
-        return region
-    fits = [
-        fit_axis(*axis)
-        for axis in zip(shape, info.fov_mm[1:], info.recon.matrix[1:], info.recon.fov_mm[1:], strict=True)
-    ]
-    if not to_image_pixels:
-        region.check_within((fits[0].size, fits[1].size))
-    edges: list[int] = []
-    for span, size, fit in zip((region[:2], region[2:]), shape, fits, strict=True):
-        zoom = fit.interpolated / size
-        source, target, gain = (size, fit.size, zoom) if to_image_pixels else (fit.size, size, 1 / zoom)
-        start, end = (np.array(span) - source // 2) * gain + target // 2
-        edges += [int(np.clip(np.floor(start), 0, target - 1)), int(np.clip(np.ceil(end), 1, target))]
-    return Region(*edges)
+        return self._given and regrid(self._given, reference.info, reference.shape, to_image_pixels=False)

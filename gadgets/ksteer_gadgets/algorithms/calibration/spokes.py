@@ -7,6 +7,8 @@ import numpy as np
 # Both relative to the longest readout's length. Gradient delays move spokes slightly off the centre.
 _STRAIGHTNESS = 0.002
 _CENTRE_MISS = 0.03
+SAME_POSITION = 1e-4
+"""In cycles per pixel."""
 
 
 @dataclass(frozen=True)
@@ -32,6 +34,18 @@ class Spokes:
         """The least share of a spoke on either side of the centre: 0.5 for full echoes, 0 for half spokes."""
         first, last = self.positions[:, 0], self.positions[:, -1]
         return float((np.minimum(-first, last) / (last - first)).min())
+
+
+def path_numbers(trajectory: np.ndarray) -> np.ndarray:
+    """For (readout, sample, axis): a number for each readout, shared only by those alike at every sample."""
+    flat = trajectory.reshape(len(trajectory), -1)
+    # Equal paths have equal projections on any direction, so sorting makes them neighbours.
+    order = np.argsort(flat @ np.sin(np.arange(1, flat.shape[1] + 1) ** 2), kind="stable")
+    is_new = np.abs(np.diff(flat[order], axis=0)).max(axis=1, initial=0) > SAME_POSITION
+    groups = np.empty(len(flat), int)
+    groups[order] = np.concatenate([[0], np.cumsum(is_new)])
+    firsts = np.unique(groups, return_index=True)[1]
+    return np.argsort(np.argsort(firsts))[groups]
 
 
 def is_stack(trajectory: np.ndarray) -> bool:

@@ -1,0 +1,93 @@
+"""What a check means for the image: what to correct, what is spoiled, and how much error remains."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ksteer_gadgets.algorithms.motion.check import Check
+from ksteer_gadgets.algorithms.motion.fit import LEAST_ERROR
+from ksteer_gadgets.algorithms.motion.shots import LOG_GAIN, TURN_RAD, Shots
+
+_LEAST_DAMAGE = 0.015**2
+"""Smaller poses are left alone, since they may be no more than the model's own error."""
+_POOR_FIT, _NO_FIT = 0.3, 0.6
+_STEADY_GAIN, _SHADING_GAIN = 0.06, 4
+"""The range of the signal's logarithm that is no change, and its rise per field of view moved under coils."""
+_SPOILED_ERROR, _SPOILED_DAMAGE = 0.1**2, 0.015**2
+_MOST_SPOILED_SHARE = 1 / 3
+"""If more shots than this fit no pose, the fault is not theirs, and repeats would not mend it."""
+_POSE_BIAS = 0.12
+"""The share of the motion that fitted poses miss, mostly because the coils' shading stays behind."""
+_SAME_PLACE_PX = 0.3
+
+
+@dataclass(frozen=True)
+class Judgement:
+    """Arrays run over the readouts."""
+
+    poses: np.ndarray
+    """The motion and drift that were found; zero if the data show none. They hold no gain."""
+    is_corrected: bool
+    is_spoiled: np.ndarray
+    """By a spike, or by motion that is not corrected."""
+    signal_change: float
+    """The range of the signal's level over the frame, as a share; zero if it is steady."""
+    damage: np.ndarray
+    """The squared relative error that each readout's disagreement leaves in the image."""
+    unexplained: np.ndarray
+    """The part of that which no pose explains, and whose size is only roughly known."""
+    places: np.ndarray
+    """Numbers the places where the subject stayed in turn. 0 is where the scan began."""
+
+
+def judge(shots: Shots, check: Check, correct_motion: bool | None) -> Judgement:
+    """`correct_motion` None corrects only where that clearly fits the data better."""
+    poses, gains = check.poses * (np.arange(check.poses.shape[1]) != LOG_GAIN), check.poses[:, LOG_GAIN]
+    away = np.linalg.norm(poses[:, :TURN_RAD], axis=1).max() / max(shots.shape)
+    has_changed = np.ptp(gains) > _STEADY_GAIN + _SHADING_GAIN * away
+    unexplained = shots.shares.sum(axis=1) * (check.errors - LEAST_ERROR)
+    fitted = shots.damage(poses)
+    # Poses also take up part of a change in contrast, but then leave most of it unexplained.
+    is_doubtful = unexplained.sum() > 0.01**2 and check.misfit_share > (_POOR_FIT if has_changed else _NO_FIT)
+    is_found = bool(poses.any() and (correct_motion or (fitted.sum() > _LEAST_DAMAGE and not is_doubtful)))
+    is_corrected = is_found and correct_motion is not False
+    damage = check.doubt + _POSE_BIAS**2 * fitted if is_corrected else fitted
+    if has_changed:
+        damage = damage + shots.damage(check.poses - poses)
+    poses = poses * is_found
+    places = _places(shots, poses)
+    is_odd = (check.errors > _SPOILED_ERROR) & (_by_shot(shots, unexplained) > _SPOILED_DAMAGE)
+    if has_changed or _shot_share(shots, is_odd) > _MOST_SPOILED_SHARE:
+        is_odd[:] = False
+    if not is_corrected:
+        is_odd |= _is_astray(shots, poses, places)
+    is_spoiled = (check.is_spiked | is_odd) & ~shots.is_navigator
+    change = float(np.expm1(np.ptp(gains))) * has_changed
+    return Judgement(poses, is_corrected, is_spoiled, change, damage + unexplained, unexplained, places)
+
+
+def _by_shot(shots: Shots, values: np.ndarray) -> np.ndarray:
+    return np.bincount(shots.numbers, values)[shots.numbers]
+
+
+def _shot_share(shots: Shots, marks: np.ndarray) -> float:
+    return float(np.mean(np.bincount(shots.numbers, marks) > 0))
+
+
+def _places(shots: Shots, poses: np.ndarray) -> np.ndarray:
+    """A place lasts until the pose at the start of a shot's lines has left it."""
+    points = poses[:, : TURN_RAD + 1] * (1, 1, max(shots.shape) / 4)
+    places, current, anchor = np.zeros(len(shots), int), 0, np.zeros(3)
+    for shot in range(shots.numbers[-1] + 1):
+        if len(lines := np.flatnonzero((shots.numbers == shot) & ~shots.is_navigator)):
+            if np.linalg.norm(point := points[lines].mean(axis=0)) < _SAME_PLACE_PX:
+                current, anchor = 0, np.zeros(3)
+            elif np.linalg.norm(point - anchor) > _SAME_PLACE_PX:
+                current, anchor = places.max() + 1, point
+        places[shots.numbers == shot] = current
+    return places
+
+
+def _is_astray(shots: Shots, poses: np.ndarray, places: np.ndarray) -> np.ndarray:
+    """Without correction, the readouts outside the place that holds most of them."""
+    return places != np.bincount(places, ~shots.is_navigator).argmax()

@@ -1,0 +1,114 @@
+"""Puts a finding into words and image attributes."""
+
+import math
+
+import numpy as np
+
+from ksteer_gadgets.algorithms.calibration.measurement import Measurement
+from ksteer_gadgets.algorithms.fourier import root_sum_of_squares
+from ksteer_gadgets.algorithms.motion.shots import PHASE_RAD, TURN_RAD, Shots
+from ksteer_gadgets.frames import Frame
+from ksteer_gadgets.gadget import Progress, Scan
+from ksteer_gadgets.loop.review import Asked, Finding
+from ksteer_gadgets.output.geometry import mirrored
+
+_TOLERATED_MISS = 1.2
+"""A frame that ends within this factor of its target has met it, since the estimate is no more exact."""
+_NOTABLE = 0.02
+"""Disagreement that leaves less error than this is not worth a warning."""
+
+
+def limits(shots: Shots, scan: Scan) -> None:
+    if len(shots.samples) == 1 and shots.rows is not None and not shots.is_navigator.any():
+        scan.note("with one coil and no navigators, shots can be checked only roughly")
+
+
+def progress(frame: Frame, finding: Finding, mended: Measurement, scan: Scan) -> None:
+    """The outlook's rehearsal is due now in any case, while the sequence plays the next part."""
+    image = finding.outlook.rehearsal[1] if finding.outlook else root_sum_of_squares(mended.coil_images)
+    scan.show(Progress(mirrored(image, frame.info.flip), frame.shape, _trace_mm(frame.shots, finding)))
+
+
+def _trace_mm(shots: Shots | None, finding: Finding) -> list[float]:
+    """Each shot's largest distance from the first."""
+    if not (shots and finding.judgement):
+        return []
+    starts = np.unique(shots.numbers, return_index=True)[1]
+    return np.maximum.reduceat(shots.motion_mm(finding.judgement.poses), starts).round(3).tolist()
+
+
+def shots(frame: Frame, finding: Finding, asked: Asked, names_spoiled: bool, scan: Scan) -> None:
+    shots, judgement, meta, idx = frame.shots, finding.judgement, frame.info.meta, frame.info.head.idx
+    if not (shots and judgement and finding.check):
+        return
+    where, imaging = f"in slice {idx.slice}, repetition {idx.repetition}", ~shots.is_navigator
+    if (repeated := imaging.sum() - len(set(shots.entries[imaging].tolist()))) or frame.info.steering:
+        meta["RepeatedReadouts"] = str(repeated)
+    if finding.check.is_compared:
+        meta["MotionMm"] = f"{max(trace_mm := _trace_mm(shots, finding)):.2f}"
+        scan.show(Progress(None, frame.shape, trace_mm))
+    if judgement.is_corrected:
+        amounts = [f"motion of up to {meta['MotionMm']} mm"] * bool(judgement.poses[:, : TURN_RAD + 1].any())
+        if phase_rad := np.abs(judgement.poses[:, PHASE_RAD]).max():
+            amounts.append(f"a phase of up to {phase_rad:.2f} rad between shots")
+        scan.note(f"{where}, corrected {' and '.join(amounts)} (correct_motion=false turns this off)")
+    if judgement.signal_change:
+        scan.warn(
+            f"{where}, the signal changed by {judgement.signal_change:.0%} during the frame, as it does "
+            "before the steady state or when contrast arrives"
+        )
+    elif math.sqrt(max(finding.unexplained**2 - finding.passing**2, 0)) > _NOTABLE and judgement.poses.any():
+        scan.warn(f"{where}, the subject also moved in a way that no rigid pose in the plane explains")
+    if not names_spoiled:
+        return
+    segments = shots.segments[imaging]
+
+    def names(readouts: frozenset[int]) -> str:
+        return ", ".join(map(str, dict.fromkeys(segments[sorted(readouts)].tolist())))
+
+    if replaced := finding.spoiled - finding.lost:
+        scan.note(f"{where}, the spoiled shots {names(replaced)} were replaced by their repeats")
+    if finding.has_moved or (0 in finding.lost and finding.places[0] != finding.places[-1]):
+        outcome = "; the larger consistent set is kept" if asked.drops else ""
+        scan.warn(f"{where}, the subject moved and stayed there{outcome}")
+    if finding.lost:
+        meta["SpoiledShots"] = names(finding.lost)
+        remedy = "they are left out" if asked.drops else "spoiled_shots=drop leaves them out"
+        remedy += ", but for the most central lines" * (asked.drops and shots.rows is not None)
+        scan.warn(f"{where}, motion or a spike spoiled the shots {meta['SpoiledShots']}; {remedy}")
+
+
+def estimates(frame: Frame, finding: Finding, scan: Scan) -> None:
+    outlook, meta, steering = finding.outlook, frame.info.meta, frame.info.steering
+    if outlook is None:
+        return
+    if math.isfinite(outlook.snr):
+        meta["EstimatedSnr"] = f"{outlook.snr:.1f}"
+    if reason := finding.mistrust:
+        scan.warn(f"EstimatedError is withheld: {reason}")
+        return
+    meta["EstimatedError"] = f"{finding.error:.4f}"
+    target = steering.goal.target_error if steering else None
+    if not (steering and target):
+        return
+    if outlook.noise_error > target:
+        scan.warn(
+            f"noise alone leaves an error of {outlook.noise_error:.3f}, at an SNR of {outlook.snr:.1f}; "
+            "averaging would help, and more lines or spokes would not"
+        )
+    is_at_ceiling = len(steering.ledger.entries) >= steering.goal.ceiling
+    if (
+        finding.error > target * (1 if is_at_ceiling else _TOLERATED_MISS)
+        and not outlook.noise_error > target
+    ):
+        cause = "early"
+        if finding.inconsistency > outlook.error / 2:
+            cause = f"because its shots disagree by {finding.inconsistency:.3f}, which more would not mend"
+        elif is_at_ceiling:
+            cause = f"at the ceiling of {steering.goal.ceiling} readouts"
+        elif not steering.ledger.time_left:
+            cause = "before it took longer than a full scan"
+        scan.warn(
+            f"a frame ended {cause}, with an estimated error of {finding.error:.3f} "
+            f"above target_error={target:g}"
+        )
