@@ -14,12 +14,32 @@ from ksteer_gadgets.algorithms.planners.line_selection import central_lines
 from ksteer_gadgets.algorithms.pocs import pocs
 from ksteer_gadgets.planning.reference import Reference
 
+_SMALL_BLOCKS = (8, 12)
 
-def evenly_spaced(rows: int, count: int) -> list[int]:
-    """With the same calibration lines as the others."""
-    centre = central_lines(rows, LineRequest.within(rows, count).calibration)
+
+def evenly_spaced(rows: int, count: int, calibration: int) -> list[int]:
+    """A central block, and equal gaps from edge to edge."""
+    centre = central_lines(rows, calibration)
     others = np.setdiff1d(np.arange(rows), centre)
     return [*centre, *others[np.linspace(0, len(others) - 1, count - len(centre)).round().astype(int)]]
+
+
+def regular(rows: int, count: int, acceleration: int, calibration: int) -> list[int]:
+    """A central block and every R-th line, as far out as the count reaches. Spare lines widen the block."""
+    offsets = np.arange(rows) - rows // 2
+    ranks = np.abs(offsets + 0.25) + rows * (offsets % acceleration > 0)
+    ranks[central_lines(rows, calibration)] = 0
+    return np.argsort(ranks)[:count].tolist()
+
+
+def even_patterns(rows: int, count: int) -> list[list[int]]:
+    blocks = [block for block in _SMALL_BLOCKS if block < count]
+    patterns = [
+        evenly_spaced(rows, count, c)
+        for c in (*blocks, LineRequest.within(rows, count, method="random").calibration)
+    ]
+    patterns += [regular(rows, count, acceleration, c) for acceleration in (2, 3, 4) for c in blocks]
+    return [list(lines) for lines in dict.fromkeys(tuple(sorted(lines)) for lines in patterns)]
 
 
 def ratios(kspace: np.ndarray, share: int) -> list[float]:
@@ -33,7 +53,7 @@ def ratios(kspace: np.ndarray, share: int) -> list[float]:
         return relative_error(np.abs(pocs(kspace * mask, mask)), case.truth)
 
     fixed = [cases.planned_lines(case, count, method) for method in ("central", "random")]
-    best = min(map(error, [*fixed, evenly_spaced(rows, count)]))
+    best = min(map(error, [*fixed, *even_patterns(rows, count)]))
     scouts = cases.SCOUT_COLUMNS
     plans = [
         cases.planned_lines(case, count),

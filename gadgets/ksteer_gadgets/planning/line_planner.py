@@ -14,7 +14,6 @@ from ksteer_gadgets.algorithms.planners.line_planning import (
     plan_lines,
 )
 from ksteer_gadgets.algorithms.planners.line_statistics import LineStatistics
-from ksteer_gadgets.algorithms.planners.realness import realness
 from ksteer_gadgets.mrd.messages import Readout
 from ksteer_gadgets.planning.line_scout import ScoutGrid, crosses_rows, forwards, lines_strip
 from ksteer_gadgets.planning.plan import Plan
@@ -189,7 +188,7 @@ class PlanLines(Planner):
             return False
         if state.gathering is not None:
             state.statistics, state.gathering, state.is_raw = state.gathering, None, True
-            state.statistics.realness = realness(lines_strip(state.first_frame, self._rows))
+            state.statistics.look_at(lines_strip(state.first_frame, self._rows))
             if self.replan != "follow-change" or len(state.first_frame) < self._rows:
                 state.first_frame = {}
         elif state.statistics is not None and self.replan.startswith("follow"):
@@ -214,7 +213,7 @@ class PlanLines(Planner):
         state = self._slices[slice_index]
         needs_phase = self.line_method == "spread"
         if needs_phase and state.scout and state.statistics and (strip := state.scout.strip()) is not None:
-            state.statistics.realness = realness(strip)
+            state.statistics.look_at(strip)
         statistics = state.statistics or LineStatistics.typical(self._rows, self._reach)
         noise_std = self.scan.noise_std if state.is_raw else None
         lines = plan_lines(

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ksteer_gadgets.algorithms.calibration.centre import AMPLE_LINES, SCANT_LINES
 from ksteer_gadgets.algorithms.calibration.line_covariance import (
     high_enhance_weights,
     line_frequencies,
@@ -17,6 +18,7 @@ from ksteer_gadgets.algorithms.planners.line_annealing import anneal_lines
 from ksteer_gadgets.algorithms.planners.line_spread import spread_lines, strongest_peaks
 from ksteer_gadgets.algorithms.planners.line_statistics import LineStatistics
 from ksteer_gadgets.algorithms.planners.placement import frame_offset, spread_indexes
+from ksteer_gadgets.algorithms.planners.unfolding import Unfolding
 from ksteer_gadgets.errors import KsteerError
 
 LINE_METHODS = ("spread", "eq12", "anneal", "central", "random")
@@ -55,7 +57,10 @@ class LineRequest:
         """A request that `rows` can meet. Counts left out follow from the matrix."""
         if count is None:
             count = min(rows, max(rows // 4, calibration or 1))
-        if calibration is None:
+        if calibration is None and others.get("method", "spread") == "spread":
+            # Only what the sensitivities need: this method widens the centre where the coils help little.
+            calibration = min(max(count // 5, SCANT_LINES), AMPLE_LINES, (count + 1) // 2)
+        elif calibration is None:
             calibration = (3 * count + 7) // 8
         selection.check_budget(rows, count, calibration)
         if others.get("method") == "anneal" and rows > _MOST_ANNEALED_ROWS:
@@ -106,7 +111,7 @@ def plan_lines(
 
     fixed = _fixed_lines(rows, count, calibration, frame)
     if request.method == "spread":
-        return spread_lines(statistics, weights, count, fixed, coils, frame)
+        return spread_lines(statistics, weights, count, fixed, _unfolding(statistics, coils), frame)
     power = statistics.power
     noise = max(noise or power.min() / 2, 1e-12 * power.max())
 
@@ -145,13 +150,21 @@ def peak_lines(statistics: LineStatistics, request: LineRequest) -> np.ndarray:
     )
 
 
+def _unfolding(statistics: LineStatistics, coils: int) -> Unfolding:
+    """A source with one channel, such as a magnitude image, shows the object's outline but not the coils."""
+    seen, typical = statistics.unfolding, Unfolding.typical(coils)
+    if seen is None:
+        return typical
+    return seen if coils > 1 and seen.coils > 1 else typical._replace(fill=seen.fill)
+
+
 def _with_pattern(statistics: LineStatistics, pattern: Pattern) -> LineStatistics:
     """Add stripes as strong as all of the object's detail together, since they are what is looked for."""
     rows = len(statistics.power)
     detail = statistics.power[np.abs(line_frequencies(rows)) > 0.03].sum()
     band = statistics.band.copy()
     band[0] += detail * pattern_power(rows, *pattern)
-    return LineStatistics(band, statistics.samples, statistics.realness)
+    return replace(statistics, band=band)
 
 
 @lru_cache(maxsize=8)

@@ -4,35 +4,39 @@ Eq. 12 suits a linear extrapolator, and spends its lines on one solid central bl
 the coils, the smooth phase and that edges are sparse, so it does better with lines spread further out.
 """
 
-from typing import NamedTuple
+from functools import lru_cache
 
 import numpy as np
 
+from ksteer_gadgets.algorithms.calibration.line_covariance import high_enhance_weights
 from ksteer_gadgets.algorithms.planners.line_statistics import LineStatistics, running_median
 from ksteer_gadgets.algorithms.planners.placement import GOLDEN_FRACTION, frame_offset, spread_indexes
+from ksteer_gadgets.algorithms.planners.unfolding import USUAL_FILL, Unfolding
 
+# The density of lines follows a power of the spectrum. These numbers gave the least error on real slices.
+_LONE_EXPONENT = 1.4
+"""That power for one coil, in a field of view that the object fills."""
+_UNFOLDED_EXPONENT, _EVEN_UP_TO = 0.7, 2.4
+"""With many coils it is 0 up to this acceleration, which means even gaps, and then rises towards the first."""
+_MEASURED_SHARE = 0.8
+"""The weight of the measured spectrum against that of an edge, 1 / ky², which a noisy source cannot flatten."""
+_SOLID_SHARE, _SOLID_PER_ROUGHNESS = 0.375, 0.45
+"""The share of one coil's lines that form a solid centre, and its growth as the phase gets rougher."""
+_DENSEST = 0.6
+"""Beyond that centre, where both sides are acquired."""
+_LONGEST_RUN = 3.5
+"""One coil takes this many lines in a row on one side, so that a shifted echo leaves the symmetry usable."""
 
-class _Spread(NamedTuple):
-    falloff: float
-    """The density of lines falls as this power of the distance from the echo."""
-    densest: float
-    """Of a line and its mirror image together."""
-    run: float
-    """About this many lines in a row go to the same side of the echo."""
-
-
-# Several coils unfold short, even gaps. One coil relies on conjugate symmetry, and runs of lines keep that
-# usable when the object's phase shifts the echo by a line.
-_ONE_COIL = _Spread(4.0, 1.0, 3.5)
-_TWO_OR_THREE_COILS = _Spread(2.6, 1.0, 2.0)
-_MANY_COILS = _Spread(2.0, 0.75, 1.6)
-
-_SMOOTH_PHASE = 0.65
+_SMOOTH_PHASE = 0.75
 """The conjugate symmetry (see `realness`) above which one side of k-space is inferred from the other."""
 _UNKNOWN_REALNESS = 0.3
 """With no evidence, assume a rough phase, so that both sides of k-space are acquired."""
-_STRONG_SHARE, _MOST_FOR_ECHO = 1.5e-3, 0.6
-"""The energy share that marks a line as part of a B0-broadened echo; the most free lines to give to those."""
+_AMPLY_UNFOLDED = 0.2
+"""Below this helplessness, lines that alternate between the sides suit any phase."""
+_STRONG_SHARES, _MOST_FOR_ECHO = (0.03, 1.5e-3), 0.6
+"""The energy share of a line in a B0-broadened echo, with many coils and one; the most lines to give those."""
+_WIDE_FILL = 0.65
+"""A narrower object has correlated neighbouring lines, and does without some of the strong ones."""
 _ECHO_REACH = 8
 _PEAK_FOOT = 1.25
 """Power, over the trend, down to which a peak's flanks belong to it."""
@@ -41,66 +45,61 @@ _LEAST_PEAK = 0.2
 _MOST_FOR_PEAKS = 0.6
 """The largest share of the free lines that goes to spectral peaks."""
 
+_default_weights = lru_cache(maxsize=8)(high_enhance_weights)
+
 
 def spread_lines(
-    statistics: LineStatistics, weights: np.ndarray, count: int, fixed: np.ndarray, coils: int, frame: int = 0
+    statistics: LineStatistics,
+    weights: np.ndarray,
+    count: int,
+    fixed: np.ndarray,
+    unfolding: Unfolding,
+    frame: int = 0,
 ) -> np.ndarray:
     """`count` rising lines that include `fixed`."""
-    spread = _ONE_COIL if coils < 2 else _TWO_OR_THREE_COILS if coils < 4 else _MANY_COILS
-    rows = np.arange(len(weights))
-    mirrors = _twice_echo_row(statistics.power) - rows
+    power, rows, offset = statistics.power, np.arange(len(weights)), frame_offset(frame)
+    mirrors = _twice_echo_row(power) - rows
     distances = np.abs(rows - mirrors) // 2
+    trend = _trend(power, distances)
     taken = np.zeros(len(rows), bool)
     taken[fixed] = True
+
+    def take(lines: np.ndarray) -> None:
+        taken[lines[~taken[lines]][: count - np.count_nonzero(taken)]] = True
+
+    acceleration, centre_first = len(rows) / count, np.argsort(np.abs(rows - mirrors), kind="stable")
+    helpless = unfolding.helplessness(acceleration)
     realness = _UNKNOWN_REALNESS if statistics.realness is None else statistics.realness
-    if statistics.realness is not None and realness < _SMOOTH_PHASE:
-        taken[_strong_lines(statistics.power * ~taken / statistics.power.sum(), count - len(fixed))] = True
-    taken[strongest_peaks(statistics, weights, count, np.flatnonzero(taken))] = True
-    wish = weights**2 / (distances + 0.5) ** spread.falloff
-    offset = frame_offset(frame)
-    if realness < _SMOOTH_PHASE:
-        # From real slices: the share of the lines in a solid centre, and the falloff and density of the rest.
-        shape = (0.4, 2, 0.5) if coils > 1 else (0.75 - 0.7 * realness, 5 - 4 * realness, 0.6)
-        return _two_sided(taken, weights, np.abs(rows - mirrors) / 2, count, shape, offset)
+    is_one_sided = realness >= _SMOOTH_PHASE or (statistics.realness is None and helpless < _AMPLY_UNFOLDED)
+    take(centre_first[: round(helpless * _SOLID_SHARE * count)])
+    # Where fat or B0 roughens the phase, each region has its echo on another row, and a gap leaves it dark.
+    if statistics.realness is not None and not is_one_sided:
+        lone = helpless * min(unfolding.fill / _WIDE_FILL, 1) ** 2
+        least = _STRONG_SHARES[0] ** (1 - lone) * _STRONG_SHARES[1] ** lone * power.sum()
+        strong = np.flatnonzero(~taken & (power > least))
+        take(strong[np.argsort(-power[strong])][: round(_MOST_FOR_ECHO * (count - np.count_nonzero(taken)))])
+    peaks = _peaks(statistics, weights, count, np.flatnonzero(taken), distances, trend)
+    take(peaks)
+    solid = _SOLID_SHARE + _SOLID_PER_ROUGHNESS * max(_SMOOTH_PHASE - 0.1 - realness, 0)
+    take(centre_first[: round(helpless * solid * (count - len(peaks)))])
 
-    # With a smooth phase k-space is conjugate symmetric, so each distance from the echo is acquired once.
-    upper = np.flatnonzero((rows > mirrors) & (mirrors >= 0) & ~taken & ~taken.take(mirrors, mode="clip"))
-    singles = min(count - int(np.count_nonzero(taken)), len(upper))
-    upper = upper[spread_indexes(wish[upper], singles, offset, spread.densest)]
-    taken[np.where(_sides(singles, spread.run, frame), mirrors[upper], upper)] = True
-
-    if left := count - int(np.count_nonzero(taken)):
-        others = np.flatnonzero(~taken)
-        taken[others[spread_indexes(wish[others], left, offset)]] = True
-    return np.flatnonzero(taken)
-
-
-def _strong_lines(shares: np.ndarray, room: int) -> np.ndarray:
-    """The lines of an echo that B0 has broadened. Each holds some region's signal, so they precede peaks."""
-    strongest = np.argsort(-shares)[: round(_MOST_FOR_ECHO * room)]
-    return strongest[shares[strongest] > _STRONG_SHARE]
-
-
-def _two_sided(
-    taken: np.ndarray,
-    weights: np.ndarray,
-    distances: np.ndarray,
-    count: int,
-    shape: tuple[float, float, float],
-    offset: float,
-) -> np.ndarray:
-    """Where fat or B0 roughens the phase, each region has its echo on another row, and a gap leaves it dark.
-
-    So the centre is solid, and the other lines thin out on both sides of it.
-    """
-    core, falloff, densest = shape
+    spectrum = (trend[distances] / trend[0]) ** _MEASURED_SHARE / (distances + 0.5) ** (
+        2 - 2 * _MEASURED_SHARE
+    )
+    unfolded = _UNFOLDED_EXPONENT * max(1 - _EVEN_UP_TO / acceleration, 0)
+    lone = _LONE_EXPONENT * min(unfolding.fill / USUAL_FILL, 1) ** 1.5
+    # The exponents were fitted with the default weight on fine detail, so only a departure from it counts.
+    emphasis = weights / _default_weights(len(rows), 1.0)
+    wish = (emphasis**2 * spectrum) ** (unfolded + (lone - unfolded) * helpless**2) + 1e-30
+    if is_one_sided:
+        # With a smooth phase k-space is conjugate symmetric, so each distance from the echo is acquired once.
+        upper = np.flatnonzero((rows > mirrors) & (mirrors >= 0) & ~taken & ~taken.take(mirrors, mode="clip"))
+        singles = min(count - int(np.count_nonzero(taken)), len(upper))
+        upper = upper[spread_indexes(wish[upper], singles, offset)]
+        run = 1 + (_LONGEST_RUN - 1) * helpless**1.5 * (statistics.realness is not None)
+        take(np.where(_sides(singles, run, frame), mirrors[upper], upper))
     others = np.flatnonzero(~taken)
-    peaks = np.count_nonzero(taken & (distances > count / 2))
-    solid = max(round(core * (count - peaks)) - np.count_nonzero(taken) + peaks, 0)
-    taken[others[np.argsort(distances[others], kind="stable")[:solid]]] = True
-    others = np.flatnonzero(~taken)
-    wish = weights[others] ** 2 / (distances[others] + 0.5) ** falloff
-    taken[others[spread_indexes(wish, count - int(np.count_nonzero(taken)), offset, densest)]] = True
+    take(others[spread_indexes(wish[others], count - int(np.count_nonzero(taken)), offset, _DENSEST)])
     return np.flatnonzero(taken)
 
 
@@ -109,11 +108,13 @@ def strongest_peaks(
 ) -> np.ndarray:
     """The lines, beyond the `fixed` ones, that a plan of `count` lines gives to spectral peaks."""
     distances = np.abs(2 * np.arange(len(weights)) - _twice_echo_row(statistics.power)) // 2
-    excess = _peak_excess(statistics, weights, distances, count)
-    excess[fixed] = 0
-    return np.argsort(-excess, kind="stable")[
-        : min(np.count_nonzero(excess), round(_MOST_FOR_PEAKS * (count - len(fixed))))
-    ]
+    return _peaks(statistics, weights, count, fixed, distances, _trend(statistics.power, distances))
+
+
+def _trend(power: np.ndarray, distances: np.ndarray) -> np.ndarray:
+    """The spectrum's steady fall, by distance from the echo."""
+    folded = np.bincount(distances, power) / np.bincount(distances)
+    return np.minimum.accumulate(running_median(folded, min(len(power) // 6, 64) | 1))
 
 
 def _twice_echo_row(power: np.ndarray) -> int:
@@ -131,17 +132,23 @@ def _sides(count: int, run: float, frame: int) -> np.ndarray:
     return (np.searchsorted(np.cumsum(lengths), steps + 0.5) + frame) % 2
 
 
-def _peak_excess(
-    statistics: LineStatistics, weights: np.ndarray, distances: np.ndarray, count: int
+def _peaks(
+    statistics: LineStatistics,
+    weights: np.ndarray,
+    count: int,
+    fixed: np.ndarray,
+    distances: np.ndarray,
+    trend: np.ndarray,
 ) -> np.ndarray:
-    """Weighted power above the spectrum's steady fall, on the lines of peaks that chance does not explain."""
+    """The lines of peaks that chance does not explain, by their weighted power above the trend."""
     power = statistics.power
-    folded = np.bincount(distances, power) / np.bincount(distances)
-    trend = np.minimum.accumulate(running_median(folded, min(len(power) // 6, 64) | 1))
     plain = trend[distances]
     raised = power > _PEAK_FOOT * plain
     summits = power > (_PEAK_FOOT + 8 / np.sqrt(statistics.samples or len(power))) * plain
     hills = np.cumsum(~raised)
     in_peak = raised & (np.bincount(hills, summits) > 0)[hills]
     excess = (power - plain) * weights**2
-    return excess * (in_peak & (excess > _LEAST_PEAK * trend[min(2 * count // 3, len(trend) - 1)]))
+    excess *= in_peak & (excess > _LEAST_PEAK * trend[min(2 * count // 3, len(trend) - 1)])
+    excess[fixed] = 0
+    most = min(np.count_nonzero(excess), round(_MOST_FOR_PEAKS * (count - len(fixed))))
+    return np.argsort(-excess, kind="stable")[:most]

@@ -1,13 +1,14 @@
 """The covariance between nearby lines, gathered readout by readout so that a plan need not wait for it."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
 from ksteer_gadgets.algorithms.calibration.line_covariance import lag_taper, line_frequencies
 from ksteer_gadgets.algorithms.planners.realness import realness
+from ksteer_gadgets.algorithms.planners.unfolding import Unfolding
 
 _TREND_LINES = 15
 
@@ -22,6 +23,7 @@ class LineStatistics:
     """How many samples of each line went into the sums."""
     realness: float | None = None
     """How far one side of k-space predicts the other, from 0 to 1, where that has been seen."""
+    unfolding: Unfolding | None = None
 
     @classmethod
     def empty(cls, rows: int, reach: int) -> "LineStatistics":
@@ -32,7 +34,7 @@ class LineStatistics:
         """From k-space (..., y, x)."""
         statistics = cls.empty(kspace.shape[-2], reach)
         statistics.add_columns(np.swapaxes(kspace, -1, -2).reshape(-1, kspace.shape[-2]))
-        statistics.realness = realness(kspace.reshape(-1, *kspace.shape[-2:]))
+        statistics.look_at(kspace.reshape(-1, *kspace.shape[-2:]))
         return statistics
 
     @classmethod
@@ -45,6 +47,10 @@ class LineStatistics:
     @property
     def power(self) -> np.ndarray:
         return self.band[0].real
+
+    def look_at(self, strip: np.ndarray) -> None:
+        """Learn the phase and the coils from zero-filled (coil, y, x), of which a few columns suffice."""
+        self.realness, self.unfolding = realness(strip), Unfolding.seen_in(strip)
 
     def add_columns(self, columns: np.ndarray) -> None:
         """Add readouts along ky, as (any, y)."""
@@ -71,7 +77,7 @@ class LineStatistics:
         gains = sliding_window_view(np.concatenate([gain, np.zeros(len(self.band) - 1)]), len(gain))
         band = self.band * gains * gain
         band[0] = power
-        return LineStatistics(band, self.samples, self.realness)
+        return replace(self, band=band)
 
     def completed(self) -> "LineStatistics":
         """With a power for the lines that showed none: interpolated, and falling as 1 / ky² outside."""

@@ -31,7 +31,7 @@ def realness(kspace: np.ndarray, acquired: np.ndarray | None = None) -> float | 
     # A plan waits for this, so it is single precision and uncentred: the shifts cancel in both products.
     scaled = (strip / (np.abs(strip).max() or 1)).astype(np.complex64).transpose(0, 2, 1)
     filters = np.array([np.exp(-0.5 * (ky / _PHASE_WIDTH) ** 2) + _TINY, is_detail], np.float32)
-    profiles = np.fft.ifft(scaled, axis=1, norm="ortho")
+    profiles = np.fft.ifft(np.eye(scaled.shape[1], dtype=np.complex64), norm="ortho") @ scaled
     smooth, detail = np.fft.ifft(profiles * filters[:, None, None], norm="ortho")
     projected = (detail * smooth.conj()).sum(axis=0) / (np.linalg.norm(smooth, axis=0) + _TINY)
     lines = np.fft.fftshift(np.fft.fft(projected, norm="ortho"), -1).T
