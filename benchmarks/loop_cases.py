@@ -187,13 +187,11 @@ def replayed(player: Player, readouts: list[Readout], chain: str, **settings: An
 
 
 def full_image(recording: Recording, spokes: bool) -> np.ndarray:
-    """What a fully sampled scan gives. Spokes go through `focuss`, since gridding keeps all their noise."""
-    if not spokes:
-        return root_sum_of_squares(recording.coil_images)
-    player = Player(recording, Protocol(), Loop(sequence="radial-gre"))
-    count = full_count(recording, spokes)
-    plan = Plan(angles=(np.arange(count) * np.pi / count).tolist())
-    return replayed(player, player.play(plan).readouts, "focuss").data[0, 0]
+    """What a fully sampled scan gives through the same chain, which compresses many coils."""
+    player = Player(recording, Protocol(), Loop(sequence="radial-gre" if spokes else "gre"))
+    steps = np.arange(full_count(recording, spokes))
+    plan = Plan(angles=(steps * np.pi / len(steps)).tolist()) if spokes else Plan(lines=steps.tolist())
+    return replayed(player, player.play(plan).readouts, "focuss" if spokes else "pocs").data[0, 0]
 
 
 def full_count(recording: Recording, spokes: bool) -> int:

@@ -1,42 +1,52 @@
 """The error that a still frame has from its missing readouts, and would have with more."""
 
-from collections.abc import Callable, Mapping
-from copy import deepcopy
+from collections.abc import Callable, Mapping, Sequence
+from copy import copy, deepcopy
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
-from ksteer_gadgets.algorithms.calibration.centre import AMPLE_LINES, Calibration
-from ksteer_gadgets.algorithms.calibration.compression import mix_coils, principal_coils
+from ksteer_gadgets.algorithms.calibration.centre import AMPLE_LINES, SCANT_LINES, Calibration
+from ksteer_gadgets.algorithms.calibration.compression import compression_matrix, mix_coils, principal_coils
+from ksteer_gadgets.algorithms.calibration.field_of_view import needed_shape, on_larger_grid
 from ksteer_gadgets.algorithms.calibration.measurement import Measurement
+from ksteer_gadgets.algorithms.calibration.sensitivities import choose_estimator
 from ksteer_gadgets.algorithms.focuss import FocussStream
-from ksteer_gadgets.algorithms.fourier import root_sum_of_squares, to_image, to_kspace
-from ksteer_gadgets.algorithms.planners.forecast import Forecast
-from ksteer_gadgets.algorithms.planners.line_forecast import LineTrials
-from ksteer_gadgets.algorithms.planners.spoke_forecast import SpokeTrials
+from ksteer_gadgets.algorithms.fourier import resize_centred, root_sum_of_squares, to_image, to_kspace
+from ksteer_gadgets.algorithms.operators.nufft import Nufft
+from ksteer_gadgets.algorithms.planners.forecast import Forecast, squared_change
+from ksteer_gadgets.algorithms.planners.line_forecast import Estimate, Trial, fit_forecast
+from ksteer_gadgets.algorithms.planners.signal_to_noise import signal_to_noise
+from ksteer_gadgets.algorithms.planners.spoke_forecast import SpokeTrials, full_spoke_count
 from ksteer_gadgets.algorithms.pocs.reconstruct import calibrate_and_solve
 from ksteer_gadgets.errors import KsteerError
 from ksteer_gadgets.gadget import ignore
 
-_HELD_OUT = 7
-"""To estimate the error of a frame that had no reviews, one in this many lines is held out."""
-_REVIEWED_PROFILES, _FEWEST_COLUMNS = 400, 48
+_REVIEWED_PROFILES, _FEWEST_COLUMNS, _FEWEST_IN_REGION = 400, 48, 8
 """A review uses about this many coils times columns, so that it is quicker than the sequence's next part."""
-_LINE_COILS, _SPOKE_COILS = 12, 3
-"""Virtual coils in a review, for the same reason."""
+_SPOKE_COILS = 3
+"""Virtual coils in a review of spokes, for the same reason."""
+_HELD_OUT, _FOLDS = 6, (0, 2, 4)
+"""For the last figure one line in six is held out, three times over."""
+_CALIBRATING_ROWS = 8
+"""Lines this near the centre are never held out, since the sensitivities and the phase come from them."""
+_SURROGATE_SHORTFALL = 1.4
+"""An image lacks the detail that its spokes missed, so a scan of it errs less by this factor on real slices."""
+_SECOND_SCAN_POWER = 6
+"""The noise of a second scan counts by this power of the share acquired, so only in a nearly complete scan."""
 
 
 @dataclass(frozen=True)
 class Outlook:
     forecast: Forecast
     error: float
-    """Of the readouts so far."""
+    """Of the readouts so far. As the scan nears a full one, it rises to `noise_error`."""
     snr: float
-    """The mean signal in the region over the standard deviation of the noise's real part."""
+    """The mean signal in the region over the deviation of the noise's real part, as a full scan shows it."""
     noise_error: float
-    """The relative error that noise alone leaves in the image, which only averaging would lower."""
+    """The relative distance between two full scans that differ only by noise. Only averaging lowers it."""
     _rehearse: Callable[[], tuple[Any, np.ndarray]]
 
     @cached_property
@@ -57,50 +67,92 @@ def outlook(
     is_final: bool = False,
 ) -> Outlook:
     """`methods` is `Scan.methods`, and `region` a bool mask (y, x). A final outlook labels the image."""
-    kind = _Lines if frame.fourier.on_grid else _Spokes
-    state = deepcopy(previous.rehearsal[0]) if previous else kind(frame)
-    if is_final and not previous:
-        state.reconstruct(frame, methods, hold_out=True)
-    forecast, entries = state.forecast(frame, is_final)
-    return Outlook(
-        forecast, forecast.error(entries), np.nan, 0.0, lambda: (state, state.reconstruct(frame, methods))
+    state = (
+        copy(previous.rehearsal[0])
+        if previous
+        else (_Lines if frame.fourier.on_grid else _Spokes)(frame, region)
     )
+    if is_final:
+        state = state.examined(frame, methods)
+    forecast, entries, share = state.forecast(frame)
+    snr, noise_error = state.signal_to_noise(frame)
+    error = max(forecast.error(entries), min(share, 1) ** _SECOND_SCAN_POWER * noise_error)
+    return Outlook(forecast, error, snr, noise_error, lambda: (state, state.reconstruct(frame, methods)))
 
 
 class _Lines:
-    def __init__(self, frame: Measurement) -> None:
-        self._trials, self._mixing = LineTrials(), principal_coils(frame.samples)[0][:_LINE_COILS]
-        self._maps: np.ndarray | None = None
-        self._previous: np.ndarray | None = None
+    """Judges lines on evenly spaced image columns, each of which is a problem of its own."""
 
-    def forecast(self, frame: Measurement, is_final: bool) -> tuple[Forecast, list[Any]]:
-        taken = frame.grid.mask.max(axis=1)
-        return self._trials.forecast(self._sample(frame), taken, frame.noise_std), frame.grid.lines.tolist()
+    def __init__(self, frame: Measurement, region: np.ndarray | None, step: int | None = None) -> None:
+        self._mixing, self._scale = _virtual_coils(frame), frame.intensity() or 1.0
+        columns = frame.shape[1]
+        wanted = np.arange(columns) if region is None else np.flatnonzero(region.any(axis=0))
+        widest = min(columns // _FEWEST_COLUMNS, len(wanted) // _FEWEST_IN_REGION)
+        step = step or max(min(len(self._mixing) * columns // _REVIEWED_PROFILES, widest), 1)
+        self._columns, self._region = slice(wanted[len(wanted) // 2] % step, None, step), region
+        sampled = None if region is None else region[:, self._columns]
+        self._inside = None if sampled is None else sampled[:, sampled.any(axis=0)]
+        self._trials: tuple[Trial, ...] = ()
+        self._estimate: Estimate | None = None
+        self._images: np.ndarray | None = None
+        self._maps: np.ndarray | None = None
+        self._mapped_lines = 0
+
+    def examined(self, frame: Measurement, methods: Mapping[str, Any]) -> "_Lines":
+        """Anew, on all columns and with lines held out, since no sequence waits for the last figure."""
+        state, taken = _Lines(frame, self._region, step=1), frame.grid.mask.max(axis=1)
+        kspace, outer = state._judged(state._sample(frame)), frame.grid.lines
+        outer = outer[np.abs(outer - len(taken) // 2) > min(_CALIBRATING_ROWS, len(taken) // 8)]
+        for first in () if taken.all() else _FOLDS[: (len(outer) + 1) // 2]:
+            (fold := copy(state)).reconstruct(frame, methods, outer[first::_HELD_OUT])
+            state._trials += (fold._estimate.trial(kspace, taken),) if fold._estimate else ()
+        state.reconstruct(frame, methods)
+        return state
+
+    def forecast(self, frame: Measurement) -> tuple[Forecast, Sequence[Any], float]:
+        """With the frame's entries, and their share of a full scan."""
+        kspace, taken = self._judged(self._sample(frame)), frame.grid.mask.max(axis=1)
+        estimate = self._estimate or Estimate(kspace, np.zeros_like(taken))
+        if self._estimate and (taken & ~estimate.taken).any():
+            self._trials += (estimate.trial(kspace, taken),)
+        self._image = root_sum_of_squares(to_image(estimate.completing(kspace, taken)))
+        forecast = fit_forecast(
+            kspace, taken, frame.noise_std / self._scale, estimate, self._trials, self._inside
+        )
+        return forecast, frame.grid.lines.tolist(), float(taken.mean())
+
+    def signal_to_noise(self, frame: Measurement) -> tuple[float, float]:
+        noise_std, share = frame.noise_std / self._scale, float(frame.grid.mask.mean())
+        return signal_to_noise(self._image, noise_std, len(self._mixing), self._inside, share)
 
     def _sample(self, frame: Measurement) -> np.ndarray:
-        """The k-space of evenly spaced image columns, which are enough to judge the lines by."""
-        coils, (rows, columns) = len(self._mixing), frame.shape
-        step = max(min(coils * columns // _REVIEWED_PROFILES, columns // _FEWEST_COLUMNS), 1)
-        profiles = to_image(mix_coils(self._mixing, frame.samples), (-1,))[..., columns // 2 % step :: step]
-        kspace = np.zeros((coils, rows, profiles.shape[-1]), np.complex64)
+        samples = mix_coils(self._mixing, frame.samples) / np.float32(self._scale)
+        profiles = to_image(samples, (-1,))[..., self._columns]
+        kspace = np.zeros((len(profiles), frame.shape[0], profiles.shape[-1]), np.complex64)
         kspace[:, frame.grid.lines] = to_kspace(profiles, (-1,))
         return kspace
 
+    def _judged(self, kspace: np.ndarray) -> np.ndarray:
+        """Columns do not alias into each other, so those beside the region have no say in its lines."""
+        if self._region is None:
+            return kspace
+        return to_kspace(to_image(kspace, (-1,))[..., self._region[:, self._columns].any(axis=0)], (-1,))
+
     def reconstruct(
-        self, frame: Measurement, methods: Mapping[str, Any], hold_out: bool = False
+        self, frame: Measurement, methods: Mapping[str, Any], held_out: Sequence[int] = ()
     ) -> np.ndarray:
         kspace = self._sample(frame)
         mask = np.repeat(frame.grid.mask.max(axis=1, keepdims=True), kspace.shape[2], axis=1)
-        if hold_out:
-            outer = [row for row in frame.grid.lines if abs(row - len(mask) // 2) > AMPLE_LINES // 2]
-            mask[outer[1::_HELD_OUT]] = False
-        measured = Measurement.on_grid(kspace, mask).knowing(frame.noise_std)
+        mask[list(held_out)] = False
+        measured = Measurement.on_grid(kspace, mask).knowing(frame.noise_std / self._scale)
         calibration = Calibration(measured.kspace, mask)
         try:
-            if self._maps is None and calibration.line_count >= AMPLE_LINES:
-                self._maps = calibration.maps(mask.shape)
-            self._previous = calibrate_and_solve(
-                lambda data, maps: methods["pocs"](data, maps, previous=self._previous),
+            if calibration.line_count >= SCANT_LINES and self._mapped_lines < min(
+                calibration.line_count, AMPLE_LINES
+            ):
+                self._maps, self._mapped_lines = calibration.maps(mask.shape), calibration.line_count
+            self._images = calibrate_and_solve(
+                lambda data, maps: methods["pocs"](data, maps, previous=self._images),
                 measured,
                 calibration,
                 ignore,
@@ -108,33 +160,75 @@ class _Lines:
             ).image
         except KsteerError:
             # Too few lines so far. If that stays so, the final reconstruction reports it.
-            return root_sum_of_squares(measured.coil_images)
-        self._trials.remember(to_kspace(self._previous), mask.max(axis=1))
-        return root_sum_of_squares(self._previous)
+            return root_sum_of_squares(measured.coil_images) * self._scale
+        self._estimate = Estimate(self._judged(to_kspace(self._images)), mask.max(axis=1))
+        return root_sum_of_squares(self._images) * self._scale
+
+
+def _virtual_coils(frame: Measurement) -> np.ndarray:
+    """Those that the chain keeps by default, since each coil adds to the noise in the air."""
+    if len(frame.samples) <= 12 or not frame.samples.any():
+        return np.eye(len(frame.samples), dtype=np.complex64)
+    return compression_matrix(resize_centred(frame.kspace, (48, 48)), 1e-3, fewest=8)[:16]
 
 
 class _Spokes:
-    def __init__(self, frame: Measurement) -> None:
-        self._trials, self._mixing = SpokeTrials(), principal_coils(frame.samples)[0][:_SPOKE_COILS]
+    def __init__(self, frame: Measurement, region: np.ndarray | None) -> None:
+        self._trials, self._region = SpokeTrials(full_spoke_count(max(frame.shape))), region
+        self._mixing = principal_coils(frame.samples)[0][:_SPOKE_COILS]
         self._streams: list[FocussStream] = []
+        self._image: np.ndarray | None = None
+        self._error: float | None = None
 
-    def __deepcopy__(self, memo: dict[int, Any]) -> "_Spokes":
-        other = _Spokes.__new__(_Spokes)
-        vars(other).update(vars(self), _trials=deepcopy(self._trials))
-        return other
+    def examined(self, frame: Measurement, methods: Mapping[str, Any]) -> "_Spokes":
+        """Scan the frame's own image with spokes that lie between the acquired ones, and see what that misses."""
+        own = frame.mixed(frame.compression())
+        own = on_larger_grid(own, needed_shape(own))
+        self._error = np.inf
+        if not own.samples.any():
+            return self
+        maps = choose_estimator(own)(own)
+        image = FocussStream(methods["focuss"]).reconstruct(own.knowing(own.noise_std, maps)).image
+        turn = np.exp(0.5j * np.pi / frame.samples.shape[1])
+        turned = own.sampling @ np.array([[turn.real, turn.imag], [-turn.imag, turn.real]], np.float32)
+        surrogate = Measurement.along(Nufft(turned, own.shape).forward(maps[0] * image), turned, own.shape)
+        again = FocussStream(methods["focuss"]).reconstruct(surrogate.knowing(own.noise_std)).image
+        self._image, again = (np.abs(resize_centred(each, frame.shape)) for each in (image, again))
+        self._error = (
+            _SURROGATE_SHORTFALL * squared_change(self._judged(self._image), self._judged(again)) ** 0.5
+        )
+        return self
 
-    def forecast(self, frame: Measurement, is_final: bool) -> tuple[Forecast, list[Any]]:
-        return self._trials.forecast(is_final), list(range(frame.samples.shape[1]))
+    def forecast(self, frame: Measurement) -> tuple[Forecast, Sequence[Any], float]:
+        forecast, count = self._trials.forecast(), frame.samples.shape[1]
+        forecast = forecast if self._error is None else forecast.through(count, self._error)
+        return forecast, range(count), count / self._trials.full_count
 
-    def reconstruct(
-        self, frame: Measurement, methods: Mapping[str, Any], hold_out: bool = False
-    ) -> np.ndarray:
+    def signal_to_noise(self, frame: Measurement) -> tuple[float, float]:
+        if self._image is None:
+            return np.nan, 0.0
+        # Gridding a full scan weights each sample by the area around it, in cells of k-space.
+        spoke, full_count, cells = frame.sampling[0], self._trials.full_count, np.prod(frame.shape)
+        areas = np.pi / full_count * np.hypot(*spoke.T) * np.hypot(*np.gradient(spoke, axis=0).T) * cells
+        noise_std = frame.noise_std * float(full_count * (areas @ areas) / cells) ** 0.5
+        # The image has one combined coil, and its prior has taken out most of the noise.
+        return signal_to_noise(self._image, noise_std, 1, self._region, kept_share=0)
+
+    def _judged(self, image: np.ndarray) -> np.ndarray:
+        return image if self._region is None else image[self._region]
+
+    def reconstruct(self, frame: Measurement, methods: Mapping[str, Any]) -> np.ndarray:
         samples, count = mix_coils(self._mixing, frame.samples), frame.samples.shape[1]
         # A trial takes two images, so the first part is also reconstructed without every third spoke.
         subsets = (np.arange(count) % 3 != 1, np.ones(count, bool))[len(self._streams) :]
-        self._streams = self._streams or [FocussStream(methods["focuss"])]
+        self._streams, self._trials = (
+            self._streams or [FocussStream(methods["focuss"])],
+            deepcopy(self._trials),
+        )
         for used in subsets:
             some = Measurement.along(samples[:, used], frame.sampling[used], frame.shape)
-            image = np.abs(self._streams[0].reconstruct(some.knowing(frame.known_noise_std)).image)
-            self._trials.remember(image, int(used.sum()))
+            image = self._image = np.abs(
+                self._streams[0].reconstruct(some.knowing(frame.known_noise_std)).image
+            )
+            self._trials.remember(self._judged(image), int(used.sum()))
         return image

@@ -3,36 +3,46 @@
 Each new line is first predicted from the lines before it. What the prediction missed calibrates a model of
 what the reconstruction misses on the lines that were never acquired:
 
-    missed(line) = N + (P(line) - N) · exp(-α(line) · closeness(line))
+    missed(line) = N + (P(line) - N) / (1 + (α · closeness(line))^p)
 
 N is a line's noise energy, and P its energy, interpolated between the acquired lines. Closeness counts its
-acquired neighbours, and those of its mirror image as far as the phase is smooth. α falls with the
-distance from the centre, and its level is fitted.
+acquired neighbours, and those of its mirror image as far as the phase is smooth. α is fitted. The power p is
+higher where the coils unfold: they fill a short gap almost exactly, and a long one hardly at all.
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from functools import lru_cache
+from typing import NamedTuple
 
 import numpy as np
 
+from ksteer_gadgets.algorithms.calibration.centre import AMPLE_LINES, SCANT_LINES
 from ksteer_gadgets.algorithms.fourier import root_sum_of_squares, to_image
 from ksteer_gadgets.algorithms.planners.forecast import squared_change
 from ksteer_gadgets.algorithms.planners.line_selection import central_lines
 from ksteer_gadgets.algorithms.planners.placement import GOLDEN_FRACTION
 from ksteer_gadgets.algorithms.planners.realness import mirrored, realness
+from ksteer_gadgets.algorithms.planners.unfolding import Unfolding
 
-# By regression on the lines that pocs missed in real slices, from 4 rows below to 4 above.
-_NEIGHBOURS = np.array([0.08, 0.18, 0.26, 0.4, 0, 0.4, 0.26, 0.18, 0.08])
-_MIRRORS = np.array([0, 0.05, 0.25, 0.35, 0.7, 0.35, 0.25, 0.05, 0])
-_COUPLINGS = np.geomspace(0.1, 30, 60)
-_FALLOFF = 1.2
-"""Outer lines hold less that is structured, so α falls as this power of their distance."""
-_MEMORY = 0.6
-"""The factor by which an older trial's weight falls with each part, since α grows as k-space fills."""
-_EARLY_CAUTION = 0.5
-"""With several coils the first trials underestimate the error by this share, so it is added back."""
-_HIGHEST_COUPLING = 8
+# By regression on the lines that pocs missed in real slices.
+_OFFSETS = np.arange(-6, 7)
+_NEIGHBOURS = np.exp((1 - np.abs(_OFFSETS)) / 1.7) * (_OFFSETS != 0)
+_MIRRORS = 2.0 * np.exp(-np.abs(_OFFSETS))
+_STEEPNESS = (2.6, 1.4)
+"""p with many coils, and with one."""
+_USUAL_COUPLING = (1.5, 0.55)
+"""α likewise, until trials have shown it."""
+_USUAL_ACCELERATION = 4
+_BLIND_REALNESS = 0.5
+_BLIND_DECAY = (1.0, 2.5)
+_COUPLINGS = np.geomspace(0.05, 30, 60)
+_UNFOLDED_BELOW = 0.6
+"""The helplessness below which the coils, and not the prior, fill in a line's neighbours."""
+_RECENCY = 4
+"""A trial's weight is this power of the number of lines before it, since α grows as k-space fills."""
+_EVENNESS = 0.75
+"""At 0 the strongest rows of a trial would decide α alone; at 1 all its rows count alike."""
 _BEYOND_CENTRE = 6
 """Lines of the first part, after its central block."""
 _PROBE_REACHES = (0.3, -0.9, -0.5, 0.7)
@@ -46,6 +56,8 @@ class LineForecast:
     noise: float = 0.0
     coupling: float = 1.0
     """α."""
+    helplessness: float = 1.0
+    """See `Unfolding`."""
     realness: float = 0.0
     signal_cost: float = 0.0
     """The squared relative error of the magnitude image for each unit of missed signal energy."""
@@ -56,48 +68,59 @@ class LineForecast:
     @classmethod
     def typical(cls, rows: int, coils: int) -> "LineForecast":
         """A forecast for a typical object, before any data. Only `choose` is meaningful, not `error`."""
-        return cls(1 / (1 + np.abs(np.arange(rows) - rows // 2) ** 2.5), coupling=_usual_coupling(coils))
+        helpless = Unfolding.typical(coils).helplessness(_USUAL_ACCELERATION)
+        power = 1 / (1 + np.abs(np.arange(rows) - rows // 2) ** _between(_BLIND_DECAY, helpless))
+        return cls(
+            power, 0.0, _between(_USUAL_COUPLING, helpless), helpless, _BLIND_REALNESS * (1 - helpless)
+        )
 
     def closeness(self, taken: np.ndarray) -> np.ndarray:
-        return _near(taken, _NEIGHBOURS) + self.realness * _near(mirrored(taken), _MIRRORS)
+        return _near(taken, _NEIGHBOURS) + self.realness**2 * _near(mirrored(taken), _MIRRORS)
 
-    def _missed_signal(self, taken: np.ndarray, couplings: np.ndarray | float) -> np.ndarray:
-        return ~taken * (self.power - self.noise).clip(0) * np.exp(-couplings * self.closeness(taken))
+    def missed_share(self, closeness: np.ndarray, coupling: np.ndarray | float) -> np.ndarray:
+        return 1 / (1 + (coupling * closeness) ** _between(_STEEPNESS, self.helplessness))
+
+    def _missed_signal(self, taken: np.ndarray) -> np.ndarray:
+        return (
+            ~taken
+            * (self.power - self.noise).clip(0)
+            * self.missed_share(self.closeness(taken), self.coupling)
+        )
 
     def error(self, lines: Sequence[int]) -> float:
         taken = self._mask(lines)
         noise = np.minimum(self.power, self.noise)[~taken].sum()
-        squared = (
-            self.signal_cost * self._missed_signal(taken, self.coupling * _falloff(len(taken))).sum()
-            + self.noise_cost * noise
-        )
+        squared = self.signal_cost * self._missed_signal(taken).sum() + self.noise_cost * noise
         return float(np.sqrt(squared + self.settled_cost * ~taken.all()))
 
     def choose(self, lines: Sequence[int], count: int, part: int) -> list[int]:
         """Probes first, then one by one the line that lowers the error most. Part -1 has no probes."""
         taken, rows, chosen = self._mask(lines), len(self.power), []
-        # The next lines will lie at the edge of the acquired band, so use α at that distance.
-        coupling = (
-            min(self.coupling * _falloff(rows)[(rows + len(lines)) // 2 % rows], _HIGHEST_COUPLING)
-            if self.signal_cost
-            else self.coupling
-        )
+        block = round(_between((SCANT_LINES, first_line_count(rows) - _BEYOND_CENTRE), self.helplessness**2))
         wanted = (
-            [] if part else central_lines(rows, min(count, first_line_count(rows) - _BEYOND_CENTRE)).tolist()
+            [] if part else central_lines(rows, min(count, max(block, min(rows // 16, AMPLE_LINES)))).tolist()
         )
         if part in (0, 1):
             wanted += [rows // 2 + int(reach * rows / 2) for reach in _PROBE_REACHES[2 * part : 2 * part + 2]]
         elif part > 1:
             # One line is drawn by its share of the error, to test the model away from the greedy choice.
-            shares = np.cumsum(self._missed_signal(taken, coupling))
+            shares = np.cumsum(self._missed_signal(taken))
             wanted += [min(int(np.searchsorted(shares, shares[-1] * (part * GOLDEN_FRACTION % 1))), rows - 1)]
-        helps = [1 - np.exp(-coupling * weights) for weights in (_NEIGHBOURS, self.realness * _MIRRORS)]
+        # By row, the rows that it would come close to, and by how much. Row -1 stands for those off the matrix.
+        helped = np.hstack([own[:, None] + _OFFSETS for own in (np.arange(rows), mirrored(np.arange(rows)))])
+        helped[(helped < 0) | (helped >= rows)] = -1
+        steps = np.concatenate([_NEIGHBOURS, self.realness**2 * _MIRRORS]).astype(np.float32)
+        signal = np.append((self.power - self.noise).clip(0) / (self.power.max() or 1) + 1e-12, 0)
+        signal, closeness = signal.astype(np.float32), np.append(self.closeness(taken), 0).astype(np.float32)
+        signal[:-1][taken] = 0
         for _ in range(min(count, rows - int(taken.sum()))):
             wanted = [line for line in wanted if not taken[line]]
-            missed = self._missed_signal(taken, coupling)
-            gains = missed + _near(missed, helps[0]) + _near(mirrored(missed), helps[1]) + 1e-9 * self.power
-            chosen.append(wanted[0] if wanted else int(np.where(taken, -1, gains).argmax()))
-            taken[chosen[-1]] = True
+            missed = signal * self.missed_share(closeness, self.coupling)
+            after = signal[helped] * self.missed_share(closeness[helped] + steps, self.coupling)
+            gains = missed[:-1] + (missed[helped] - after).sum(axis=1)
+            chosen.append(line := wanted[0] if wanted else int(np.where(taken, -1, gains).argmax()))
+            taken[line], signal[line] = True, 0
+            np.add.at(closeness, helped[line], steps)
         return chosen
 
     def _mask(self, lines: Sequence[int]) -> np.ndarray:
@@ -106,79 +129,106 @@ class LineForecast:
         return taken
 
 
-@dataclass
-class LineTrials:
-    """One frame's record of how well its reconstructions predicted the lines that came next."""
+class Estimate(NamedTuple):
+    kspace: np.ndarray
+    """Of a reconstruction: (coil, y, x)."""
+    taken: np.ndarray
+    """The rows that it was made from."""
 
-    _trials: list[tuple[np.ndarray, np.ndarray, np.ndarray]] = field(default_factory=list)
-    """For each part: the rows taken before it, its own rows, and the energy missed on each."""
-    _estimate: tuple[np.ndarray, np.ndarray] | None = None
-    """The newest reconstruction's k-space, and the rows that it was made from."""
+    def completing(self, kspace: np.ndarray, taken: np.ndarray) -> np.ndarray:
+        return np.where(taken[:, None], kspace, self.kspace)
 
-    def remember(self, estimate: np.ndarray, taken: np.ndarray) -> None:
-        self._estimate = estimate, taken
+    def trial(self, kspace: np.ndarray, taken: np.ndarray) -> "Trial":
+        """How well it predicted the acquired rows that it did not have."""
+        rows = np.flatnonzero(taken & ~self.taken)
+        return Trial(self.taken, rows, _energies(kspace[:, rows] - self.kspace[:, rows]))
 
-    def forecast(self, kspace: np.ndarray, taken: np.ndarray, noise_std: float) -> LineForecast:
-        """For zero-filled (coil, y, x), whose rows beyond the newest reconstruction's are its trial."""
-        coils, _, columns = kspace.shape
-        scale = float(np.abs(kspace).max()) or 1.0
-        energies = np.square(np.abs(kspace / scale), dtype=float).sum(axis=(0, 2))
-        measured = full = kspace / np.float32(scale)
-        if self._estimate is not None:
-            estimate, before = self._estimate[0] / np.float32(scale), self._estimate[1]
-            if len(rows := np.flatnonzero(taken & ~before)):
-                missed = np.square(np.abs(full[:, rows] - estimate[:, rows]), dtype=float).sum(axis=(0, 2))
-                self._trials.append((before, rows, missed * scale**2))
-            full, measured = (np.where(own[:, None], full, estimate) for own in (taken & ~before, taken))
-        model = LineForecast(
-            _interpolated(energies, taken),
-            noise=coils * columns * (noise_std / scale) ** 2,
-            coupling=_usual_coupling(coils),
-            realness=realness(measured, taken) or 0.0,
-        )
-        # The effect of noise on a magnitude depends on the coils and the air, so try it with a noise draw.
-        noise = np.minimum(model.power, model.noise) * ~taken
-        draws = _white_noise(measured.shape) * np.sqrt(noise / (coils * columns), dtype=np.float32)[:, None]
-        image, restored, noisy = (
-            root_sum_of_squares(to_image(each)) for each in (full, measured, measured + draws)
-        )
-        settled = squared_change(image, restored)
-        # A magnitude image shows only the part of an error that is in phase with it; fitted on real slices.
-        in_phase = 0.58 + 0.48 * model.realness**3
-        earliness = np.interp(taken.mean(), (0.13, 0.39), (1, 0))
-        caution = 1 + _EARLY_CAUTION * float(earliness) * (coils > 1)
-        return replace(
-            model,
-            coupling=self._coupling(model, energies, scale),
-            signal_cost=caution**2 * in_phase / (float(np.square(image, dtype=float).sum()) or 1),
-            noise_cost=max(squared_change(image, noisy) - settled, 0) / (noise.sum() or 1),
-            settled_cost=settled,
-        )
 
-    def _coupling(self, model: LineForecast, energies: np.ndarray, scale: float) -> float:
-        """The α for which the model misses as much on the trials' lines as the reconstructions did."""
-        if not self._trials:
-            return model.coupling
-        measured, modelled = 0.0, np.zeros(len(_COUPLINGS))
-        for before, rows, missed in self._trials:
-            signal = (energies[rows] - model.noise).clip(0)
-            closeness = (model.closeness(before) * _falloff(len(before)))[rows]
-            unexplained, weight = (
-                missed / scale**2 - (energies[rows] - signal),
-                1 / np.mean(missed / scale**2 + 1e-30),
-            )
-            measured = _MEMORY * measured + weight * unexplained.sum()
-            modelled = _MEMORY * modelled + weight * np.exp(-np.outer(_COUPLINGS, closeness)) @ signal
-        return float(np.interp(-measured, -modelled, _COUPLINGS))
+class Trial(NamedTuple):
+    before: np.ndarray
+    rows: np.ndarray
+    missed: np.ndarray
+    """The energy missed on each of those rows."""
+
+
+def fit_forecast(
+    kspace: np.ndarray,
+    taken: np.ndarray,
+    noise_std: float,
+    estimate: Estimate,
+    trials: Sequence[Trial],
+    region: np.ndarray | None = None,
+) -> LineForecast:
+    """For zero-filled (coil, y, x) and its newest reconstruction, judged within the mask `region` (y, x)."""
+    coils, _, columns = kspace.shape
+    energies, measured = _energies(kspace), estimate.completing(kspace, taken)
+    helpless = (Unfolding.seen_in(measured) or Unfolding.typical(coils)).helplessness(_USUAL_ACCELERATION)
+    symmetry = realness(measured, taken)
+    if symmetry is None and helpless < _UNFOLDED_BELOW and estimate.taken.any():
+        # No line has its mirror image, so the lines that the coils have filled in stand in for those.
+        symmetry = realness(measured, _near(taken, np.ones(3)) > 0)
+    model = LineForecast(
+        _interpolated(energies, taken),
+        noise=coils * columns * noise_std**2,
+        coupling=_between(_USUAL_COUPLING, helpless),
+        helplessness=helpless,
+        realness=symmetry or 0.0,
+    )
+    # The weights of the trials' rows depend on α, so it is fitted twice.
+    for _ in range(2):
+        model = replace(model, coupling=_coupling(model, energies, trials))
+    # The effect of noise on a magnitude depends on the coils and the air, so try it with a noise draw.
+    noise = np.minimum(model.power, model.noise) * ~taken
+    draws = _white_noise(measured.shape) * np.sqrt(noise / (coils * columns)).astype(np.float32)[:, None]
+    inside = np.ones(kspace.shape[1:], bool) if region is None else region
+    whole, restored, noisy = (
+        root_sum_of_squares(to_image(each))
+        for each in (estimate.completing(kspace, taken & ~estimate.taken), measured, measured + draws)
+    )
+    image = whole[inside].astype(float)
+    settled = squared_change(image, restored[inside])
+    # A magnitude image shows only the part of an error that is in phase with it; fitted on real slices.
+    in_phase = 0.58 + 0.48 * model.realness**3
+    return replace(
+        model,
+        signal_cost=in_phase * _error_share(whole, inside) / (image @ image or 1),
+        noise_cost=max(squared_change(image, noisy[inside]) - settled, 0) / (noise.sum() or 1),
+        settled_cost=settled,
+    )
+
+
+def _coupling(model: LineForecast, energies: np.ndarray, trials: Sequence[Trial]) -> float:
+    """The α for which the model misses as much on the trials' lines as the reconstructions did."""
+    measured, modelled = 0.0, np.zeros(len(_COUPLINGS))
+    for before, rows, missed in trials:
+        signal, closeness = (energies[rows] - model.noise).clip(0), model.closeness(before)[rows]
+        noise = energies[rows] - signal
+        expected = noise + signal * model.missed_share(closeness, model.coupling) + 1e-30
+        weights = expected**-_EVENNESS
+        weights *= len(rows) * before.mean() ** _RECENCY / (weights @ expected or 1)
+        measured += weights @ (missed - noise)
+        modelled += model.missed_share(closeness, _COUPLINGS[:, None]) @ (weights * signal)
+    return float(np.interp(-measured, -modelled, _COUPLINGS)) if modelled.any() else model.coupling
 
 
 def first_line_count(rows: int) -> int:
     """Enough central lines for the sensitivities and the phase, and a few beyond."""
-    return max(rows // 16, 12) + _BEYOND_CENTRE
+    return max(rows // 16, AMPLE_LINES) + _BEYOND_CENTRE
 
 
-def _falloff(rows: int) -> np.ndarray:
-    return ((np.abs(np.arange(rows) - rows // 2) + 4) / (rows / 8)) ** -_FALLOFF
+def _between(ends: tuple[float, float], helplessness: float) -> float:
+    return ends[0] + (ends[1] - ends[0]) * helplessness
+
+
+def _energies(kspace: np.ndarray) -> np.ndarray:
+    return np.square(np.abs(kspace), dtype=float).sum(axis=(0, 2))
+
+
+def _error_share(image: np.ndarray, region: np.ndarray) -> float:
+    """The share of the error that falls into the region. It gathers along the edges that cross y."""
+    edges = np.abs(image - np.roll(image, 1, 0)).astype(float)
+    edges = sum(np.roll(edges, shift, 0) for shift in range(-2, 2))
+    return float(edges[region].sum() / (edges.sum() or 1))
 
 
 @lru_cache(1)
@@ -187,10 +237,6 @@ def _white_noise(shape: tuple[int, ...]) -> np.ndarray:
         np.random.default_rng(0).standard_normal((*shape, 2), np.float32).view(np.complex64)[..., 0]
         * 0.5**0.5
     )
-
-
-def _usual_coupling(coils: int) -> float:
-    return 1.0 if coils == 1 else 2.0
 
 
 def _near(values: np.ndarray, weights: np.ndarray) -> np.ndarray:

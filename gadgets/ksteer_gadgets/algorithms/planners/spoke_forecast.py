@@ -7,7 +7,7 @@ and gives a. Where sparsity pays, a itself falls as n^(1 - p), and the error is 
 
 from bisect import insort
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -18,8 +18,8 @@ _USUAL_POWER, _POWERS = 1.45, (1.0, 3.0)
 """p, which is 1 to 2.5 on real slices."""
 _POWER_PRIOR = 0.1
 """The weight of the usual p in the fit, as a variance of the logarithm of the number of spokes."""
-_TRUSTED_TRIALS = (6, 2)
-"""The trials needed before the fitted p is used in full: for planning, and for an image's estimate."""
+_TRUSTED_TRIALS = 6
+"""The trials needed before the fitted p is used in full."""
 _MEMORY = 0.7
 """The factor by which an older trial's weight falls with each new one."""
 
@@ -41,6 +41,11 @@ class SpokeForecast:
             return 0.0
         return float(np.sqrt(self.level / self.power * count**-self.power * (1 - count / self.full_count)))
 
+    def through(self, count: int, error: float) -> "SpokeForecast":
+        """With the level at which `count` spokes have this error."""
+        unit = replace(self, level=1.0).error(range(count))
+        return replace(self, level=(error / (unit or np.inf)) ** 2)
+
     def choose(self, angles_rad: Sequence[float], count: int, part: int) -> list[float]:
         """Golden angles, of which any number is nearly even. Among other spokes, they take the wide gaps."""
         taken, chosen = sorted(angle % np.pi for angle in angles_rad), list[float]()
@@ -60,6 +65,7 @@ class SpokeForecast:
 class SpokeTrials:
     """One frame's record of how its image changed with more spokes."""
 
+    full_count: int
     _trials: list[tuple[float, float]] = field(default_factory=list)
     """The logarithms of the number of spokes, and of a."""
     _newest: tuple[np.ndarray, int] | None = None
@@ -71,10 +77,9 @@ class SpokeTrials:
             self._trials.append((np.log(before * count) / 2, np.log(level + 1e-12)))
         self._newest = image, count
 
-    def forecast(self, is_final: bool = False) -> SpokeForecast:
-        """With `is_final` it only labels the image and cannot end the frame, so it is less conservative."""
+    def forecast(self) -> SpokeForecast:
         if not (self._trials and self._newest):
-            return SpokeForecast()
+            return SpokeForecast(full_count=self.full_count)
         # Skip the first trial: it removed spokes from an even set, which raises the error more than usual.
         counts, levels = np.transpose(self._trials[1:] or self._trials)
         weights = _MEMORY ** np.arange(len(counts))[::-1]
@@ -82,6 +87,5 @@ class SpokeTrials:
         fall = _POWER_PRIOR * (_USUAL_POWER - 1) - weights @ ((counts - count) * (levels - level))
         power = float(np.clip(1 + fall / (weights @ (counts - count) ** 2 + _POWER_PRIOR), *_POWERS))
         # Assume p = 1 until trials confirm a faster fall, so that a frame does not end too early.
-        power = 1 + (power - 1) * min((len(self._trials) - 1) / _TRUSTED_TRIALS[is_final], 1)
-        full_count = full_spoke_count(max(self._newest[0].shape))
-        return SpokeForecast(float(np.exp(level + (power - 1) * count)), power, full_count)
+        power = 1 + (power - 1) * min((len(self._trials) - 1) / _TRUSTED_TRIALS, 1)
+        return SpokeForecast(float(np.exp(level + (power - 1) * count)), power, self.full_count)
