@@ -1,7 +1,7 @@
 """Real slices, and steered scans of them without a socket."""
 
 from collections import deque
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -159,6 +159,7 @@ def steered_scan(
     protocol: Protocol | None = None,
     motion: Motion | None = None,
     count: int | None = None,
+    scene: Callable[[Readout], Readout] = lambda readout: readout,
     **settings: object,
 ) -> Steered:
     """Each part is played as soon as it is planned."""
@@ -170,7 +171,7 @@ def steered_scan(
     def acquire() -> Iterator[Readout]:
         yield from player.noise_scan()
         while plans and not plans[0].frame:
-            readouts.extend(played := player.play(plans.popleft()).readouts)
+            readouts.extend(played := list(map(scene, player.play(plans.popleft()).readouts)))
             yield from played
 
     settings |= {"spoke_count" if spokes else "line_count": count} if count else {}

@@ -16,7 +16,7 @@ from ksteer_gadgets.chain import Chain
 from ksteer_gadgets.chains import chain_key, find_chain
 from ksteer_gadgets.config import ServerConfig
 from ksteer_gadgets.errors import KsteerError, describe
-from ksteer_gadgets.gadget import Scan
+from ksteer_gadgets.gadget import Progress, Scan
 from ksteer_gadgets.limits import MEGABYTE
 from ksteer_gadgets.live.backlog import Backlog
 from ksteer_gadgets.live.journal import Journal
@@ -61,6 +61,10 @@ class Observer:
     def started(self, chain: str) -> None: ...
 
     def planned(self, plan: Plan) -> None: ...
+
+    def counted(self, readout_count: int) -> None: ...
+
+    def progressed(self, progress: Progress) -> None: ...
 
     def sent(self, image: Image, latency_s: float | None, readout_count: int) -> None: ...
 
@@ -189,6 +193,7 @@ class Session:
             state_dir=self._config.state_path,
             limits=self._config,
             to_gadgetron=self._peer.is_gadgetron,
+            show=self._observer.progressed,
         )
 
     def _prepare_feedback(self, scan: Scan) -> None:
@@ -240,6 +245,7 @@ class Session:
                     break
                 if isinstance(message, Readout):
                     self.readout_count += 1
+                    self._observer.counted(self.readout_count)
                 elif isinstance(message, HeaderXml | ConfigName | ConfigText):
                     raise KsteerError(
                         "a second header or configuration arrived; each scan needs its own connection"

@@ -11,6 +11,10 @@ from ksteer_gadgets.loop.sampling import Sampling
 if TYPE_CHECKING:
     from ksteer_gadgets.loop.review import Finding
 
+_SLIGHT = 0.01
+_NAVIGATORS_TO_COME = 6
+"""Those of the part that is playing, the next one and the last."""
+
 
 @dataclass(frozen=True, kw_only=True)
 class Goal:
@@ -71,7 +75,10 @@ class Ledger:
     def time_left(self) -> int:
         """The readouts that may yet be planned before the frame takes longer than a full scan."""
         planned = sum(len(part.entries) for part in self.parts)
-        return max(self.sampling.full_count - planned, 0)
+        # An undisturbed frame may take every line, and so as many navigators as a full scan would.
+        is_disturbed = self.navigator_count and self.finding and self.finding.inconsistency > _SLIGHT
+        navigators = self.navigator_count + _NAVIGATORS_TO_COME if is_disturbed else 0
+        return max(self.sampling.full_count - planned - navigators, 0)
 
     @property
     def is_between_parts(self) -> bool:

@@ -14,7 +14,9 @@ from ksteer_gadgets.output.geometry import mirrored
 
 _TOLERATED_MISS = 1.2
 """A frame that ends within this factor of its target has met it, since the estimate is no more exact."""
-_NOTABLE = 0.02
+_NOISY = 0.1
+"""Without a target, noise is mentioned from this error on."""
+_NOTABLE = 0.04
 """Disagreement that leaves less error than this is not worth a warning."""
 
 
@@ -57,8 +59,15 @@ def shots(frame: Frame, finding: Finding, asked: Asked, names_spoiled: bool, sca
             f"{where}, the signal changed by {judgement.signal_change:.0%} during the frame, as it does "
             "before the steady state or when contrast arrives"
         )
-    elif math.sqrt(max(finding.unexplained**2 - finding.passing**2, 0)) > _NOTABLE and judgement.poses.any():
-        scan.warn(f"{where}, the subject also moved in a way that no rigid pose in the plane explains")
+    elif finding.unexplained**2 - finding.passing**2 > _NOTABLE**2 and (
+        names_spoiled or finding.is_corrected
+    ):
+        scan.warn(f"{where}, the shots disagree in a way that no shift or turn in the plane explains")
+    if finding.is_corrected and (doubt := finding.check.doubt.sum() ** 0.5) > _NOTABLE:
+        scan.warn(
+            f"{where}, the poses are uncertain, which may leave an error of {doubt:.2f}; shots that each "
+            "spread over k-space, and navigators, would fix them better"
+        )
     if not names_spoiled:
         return
     segments = shots.segments[imaging]
@@ -84,22 +93,22 @@ def estimates(frame: Frame, finding: Finding, scan: Scan) -> None:
         return
     if math.isfinite(outlook.snr):
         meta["EstimatedSnr"] = f"{outlook.snr:.1f}"
-    if reason := finding.mistrust:
+    target = steering.goal.target_error if steering else None
+    if is_noisy := outlook.noise_error > (target or _NOISY):
+        # Noise is no part of the target, so this is a warning only where it is what keeps the frame from it.
+        (scan.warn if target and outlook.error > target else scan.note)(
+            f"at an SNR of {outlook.snr:.1f}, noise alone makes two full scans differ by "
+            f"{outlook.noise_error:.3f}; averaging would help"
+        )
+    if reason := finding.mistrust if math.isfinite(outlook.error) else "there are too few readouts to judge":
         scan.warn(f"EstimatedError is withheld: {reason}")
         return
     meta["EstimatedError"] = f"{finding.error:.4f}"
-    target = steering.goal.target_error if steering else None
     if not (steering and target):
         return
-    if outlook.noise_error > target:
-        scan.warn(
-            f"noise alone leaves an error of {outlook.noise_error:.3f}, at an SNR of {outlook.snr:.1f}; "
-            "averaging would help, and more lines or spokes would not"
-        )
     is_at_ceiling = len(steering.ledger.entries) >= steering.goal.ceiling
-    if (
-        finding.error > target * (1 if is_at_ceiling else _TOLERATED_MISS)
-        and not outlook.noise_error > target
+    if finding.error > target * (1 if is_at_ceiling else _TOLERATED_MISS) and not (
+        is_noisy and is_at_ceiling and finding.inconsistency < target
     ):
         cause = "early"
         if finding.inconsistency > outlook.error / 2:

@@ -17,10 +17,14 @@ from ksteer_gadgets.algorithms.motion.shots import Shots
 if TYPE_CHECKING:
     from ksteer_gadgets.loop.outlook import Outlook
 
+ROUGH_LIMIT = 0.03
+"""An error that is only roughly known may count in the estimate up to this size."""
+_ONE_COIL_UNTIED = 0.1
+"""With one coil, poses that undo more damage than this must be confirmed by repeated lines."""
 _UNINFERRED_LINES = (5, 1)
 """Central lines that are never dropped, each side, for one coil and for several: a gap there costs most."""
 _REFITTED = 0.02**2
-"""Earlier trials no longer count once the poses of their readouts change by this much damage."""
+"""Earlier trials of lines no longer count once the poses of their readouts change by this much damage."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -55,19 +59,12 @@ class Finding:
     """The part of it that no pose explains."""
     passing: float = 0.0
     """The part of it that repeating the lost readouts would remove."""
+    mistrust: str | None = "the frame has no shots to check against one another"
+    """Why the inconsistency cannot be relied on, if it cannot."""
 
     @property
     def error(self) -> float:
         return math.hypot(self.outlook.error, self.inconsistency) if self.outlook else math.inf
-
-    @property
-    def mistrust(self) -> str | None:
-        """Why `error` cannot be relied on, if it cannot."""
-        if not (self.outlook and math.isfinite(self.outlook.error)):
-            return "there are too few readouts to judge"
-        if not (self.check and self.check.is_compared):
-            return "the shots could not be checked against one another"
-        return None
 
     @property
     def has_moved(self) -> bool:
@@ -85,7 +82,7 @@ def review(
         earlier = previous.check if previous else None
         check = check_shots(shots, frame.noise_std, earlier, is_thorough=asked.is_final and asked.forecasts)
         finding, frame = _mend(frame, shots, check, judge(shots, check, asked.correct_motion), asked)
-        if previous and previous.judgement and finding.judgement:
+        if previous and previous.judgement and finding.judgement and shots.rows is not None:
             then, now = (each.poses * each.is_corrected for each in (previous.judgement, finding.judgement))
             change = np.pad(now[: len(then)] - then, ((0, len(now) - len(then)), (0, 0)))
             before = before if shots.damage(change).sum() < _REFITTED else None
@@ -126,7 +123,25 @@ def _mend(
         unexplained=float(judgement.unexplained[is_kept].sum() ** 0.5),
         passing=float(judgement.damage[is_kept & is_lost].sum() ** 0.5),
     )
-    return finding, frame
+    return replace(finding, mistrust=_mistrust(shots, check, judgement, finding)), frame
+
+
+def _mistrust(shots: Shots, check: Check, judgement: Judgement, finding: Finding) -> str | None:
+    if not check.is_compared:
+        return "the shots could not be checked against one another"
+    if finding.unexplained > ROUGH_LIMIT or (judgement.signal_change and finding.inconsistency > ROUGH_LIMIT):
+        return "the shots disagree by an amount that is only roughly known"
+    if shots.rows is None or not (finding.is_corrected and judgement.places.any()):
+        return None
+    lines = ~shots.is_navigator & ~judgement.is_spoiled
+    is_repeated = lines & (np.bincount(shots.rows, lines)[shots.rows] > 1)
+    is_untied = ~np.isin(judgement.places, judgement.places[is_repeated])
+    if len(shots.samples) > 1:
+        is_unsure = check.doubt[is_untied].sum() > ROUGH_LIMIT**2
+    else:
+        is_unsure = shots.damage(judgement.poses)[is_untied].sum() > _ONE_COIL_UNTIED**2
+        is_unsure |= not shots.is_navigator.any()
+    return "the poses could not be confirmed" if is_unsure else None
 
 
 def _at_rest(frame: Measurement, shots: Shots, poses: np.ndarray, errors: np.ndarray) -> Measurement:

@@ -35,7 +35,7 @@ _EXPERIMENTS: dict[str, dict[str, Any]] = {
     "fmri": {"scout": "none", "frames": 20, "activation": 0.05},
 }
 _APPLY_TO_RECORDINGS = {"noise", "seed", "tr_ms", "shot_readouts", "navigators"}
-_REPORTED_META = ("EstimatedError", "RepeatedReadouts")
+_REPORTED_META = ("EstimatedError", "EstimatedSnr", "RepeatedReadouts", "MotionMm")
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:

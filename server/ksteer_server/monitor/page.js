@@ -2,6 +2,7 @@
 
 const POLL_MS = 500;
 const LEAST_LATENCY_SLOTS = 50;
+const LEAST_MOTION_MM = 1;
 const byId = (id) => document.getElementById(id);
 let shownImage = "";
 
@@ -13,19 +14,23 @@ function drawLines(svg, segments) {
   }));
 }
 
+function drawCurve(svg, points) {
+  drawLines(svg, points.map((point, index) => [...points[Math.max(index - 1, 0)], ...point]));
+}
+
 function showStatus(text) {
   byId("status").textContent = byId("status").className = text;
 }
 
 function showImage(image) {
-  const key = image && `${image.scan}-${image.number}`;
+  const key = image && `${image.scan}-${image.number}-${image.part ?? "whole"}`;
   if (!key || key === shownImage) return;
   shownImage = key;
   for (const name of ["image", "kspace"]) {
     byId(name).src = `${name}.png?${key}`;
     byId(name).hidden = false;
   }
-  byId("image-caption").textContent = `Image ${image.number} of scan ${image.scan}`;
+  byId("image-caption").textContent = `Image ${image.number} of scan ${image.scan}${image.part ? ", as it builds" : ""}`;
 }
 
 function showPlan(plan, image) {
@@ -51,11 +56,33 @@ function showEstimates(estimates, target) {
   const top = 1.15 * Math.max(target, ...estimates);
   const percent = (share) => `${(100 * share).toFixed(1)}%`;
   const points = estimates.map((error, index) => [(index + 0.5) / estimates.length, 1 - error / top]);
-  drawLines(byId("estimate"), points.map((point, index) => [...points[Math.max(index - 1, 0)], ...point]));
+  drawCurve(byId("estimate"), points);
   drawLines(byId("target"), [[0, 1 - target / top, 1, 1 - target / top]]);
   byId("estimate-top").textContent = percent(top);
   byId("estimate-caption").textContent =
     `Target ${percent(target)}` + (estimates.length ? `; last estimate ${percent(estimates.at(-1))}` : "");
+}
+
+function showMotion(motion) {
+  byId("motion-section").hidden = !motion;
+  if (!motion) return;
+  const largestMm = Math.max(...motion.mm);
+  const topMm = 1.15 * Math.max(largestMm, LEAST_MOTION_MM);
+  const points = motion.mm.map((mm, shot) => [(shot + 0.5) / motion.mm.length, 0.98 - mm / topMm]);
+  drawCurve(byId("motion"), points);
+  byId("motion-top").textContent = `${topMm.toFixed(1)} mm`;
+  byId("motion-caption").textContent =
+    `${motion.mm.length} shots of scan ${motion.scan}; at most ${largestMm.toFixed(1)} mm`;
+}
+
+function showWarnings(scans) {
+  const items = scans.flatMap((scan) => scan.warnings.map((text) => {
+    const item = document.createElement("li");
+    item.textContent = `${scan.name}: ${text.replace(/^WARNING: /, "")}`;
+    return item;
+  }));
+  byId("warnings").replaceChildren(...items);
+  byId("warning-section").hidden = !items.length;
 }
 
 function showLatency(latenciesMs) {
@@ -90,6 +117,8 @@ async function refresh() {
     showStatus(state.draining ? "draining" : state.fault ? "unhealthy" : "serving");
     showImage(state.image);
     showPlan(state.plan, state.image);
+    showMotion(state.motion);
+    showWarnings(state.scans);
     showLatency(state.latencies_ms);
     showScans(state.scans);
   } catch {

@@ -13,6 +13,7 @@ from prometheus_client import CollectorRegistry, Counter, Gauge, Histogram, Proc
 from ksteer_server.workers import events
 
 _RECENT_SCANS = 10
+_MOST_WARNINGS = 20
 _RECENT_LATENCIES = 200
 _LATENCY_BUCKETS_S = (0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1, 2.5, 5, 10, 30)
 _OUTCOMES = ("ok", "cut", "refused", "failed", "crashed")
@@ -25,9 +26,11 @@ class ScanState:
     chain: str = ""
     outcome: str = "running"
     message: str = ""
+    warnings: list[str] = field(default_factory=list)
     is_gadgetron: bool = False
     readout_count: int = 0
     image_count: int = 0
+    preview_count: int = 0
     latency_ms: float | None = None
     started_s: float = field(default_factory=time.monotonic)
     ended_s: float | None = None
@@ -59,7 +62,16 @@ class ScanState:
         return self.shown
 
     def summary(self) -> dict[str, Any]:
-        shown = ("name", "chain", "outcome", "message", "readout_count", "image_count", "latency_ms")
+        shown = (
+            "name",
+            "chain",
+            "outcome",
+            "message",
+            "warnings",
+            "readout_count",
+            "image_count",
+            "latency_ms",
+        )
         duration_s = (self.ended_s or time.monotonic()) - self.started_s
         return {name: getattr(self, name) for name in shown} | {"duration_s": duration_s}
 
@@ -76,6 +88,7 @@ class Monitor:
         self._latencies_ms: deque[float] = deque(maxlen=_RECENT_LATENCIES)
         self._newest_image: dict[str, Any] | None = None
         self._newest_plan: dict[str, Any] | None = None
+        self._motion: dict[str, Any] | None = None
         registry = self.registry = CollectorRegistry()
         ProcessCollector(registry=registry)
         self._scans = Counter("ksteer_scans", "Scans that have ended.", ["outcome"], registry=registry)
@@ -116,7 +129,14 @@ class Monitor:
                     scan.chain = chain
                 case events.Logged(text):
                     scan.message = text
-                    self._warnings.inc(text.startswith("WARNING"))
+                    self._warnings.inc(is_warning := text.startswith("WARNING"))
+                    scan.warnings = (scan.warnings + [text] * is_warning)[:_MOST_WARNINGS]
+                case events.Counted(readout_count):
+                    self._count_readouts(scan, readout_count)
+                case events.Progressed(preview, motion_mm):
+                    self._motion = {"scan": scan.name, "mm": motion_mm} if motion_mm else self._motion
+                    if preview:
+                        self._show(scan, preview, scan.image_count + 1, is_unfinished=True)
                 case events.Planned(plan_json):
                     self._plans.inc()
                     self._newest_plan = scan.add_part(json.loads(plan_json))
@@ -132,7 +152,13 @@ class Monitor:
             self._latency.observe(sent.latency_s)
             self._latencies_ms.append(scan.latency_ms)
         if sent.preview:
-            self.preview, self._newest_image = sent.preview, {"scan": scan.name, "number": scan.image_count}
+            self._show(scan, sent.preview, scan.image_count, is_unfinished=False)
+
+    def _show(self, scan: ScanState, preview: events.Preview, number: int, *, is_unfinished: bool) -> None:
+        self.preview, self._newest_image = preview, {"scan": scan.name, "number": number}
+        if is_unfinished:
+            scan.preview_count += 1
+            self._newest_image["part"] = scan.preview_count
 
     def _count_readouts(self, scan: ScanState, count: int) -> None:
         self._readouts.inc(max(count - scan.readout_count, 0))
@@ -155,4 +181,5 @@ class Monitor:
                 "latencies_ms": list(self._latencies_ms),
                 "image": self._newest_image,
                 "plan": self._newest_plan,
+                "motion": self._motion,
             }

@@ -49,6 +49,19 @@ class Preview:
 
 
 @dataclass(frozen=True)
+class Counted:
+    readout_count: int
+
+
+@dataclass(frozen=True)
+class Progressed:
+    """A frame that is still being acquired, or a finished one's motion."""
+
+    preview: Preview | None
+    motion_mm: list[float]
+
+
+@dataclass(frozen=True)
 class Sent:
     latency_s: float | None
     readout_count: int

@@ -7,6 +7,7 @@ import queue
 import resource
 import socket
 import threading
+import time
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from multiprocessing import connection, reduction
@@ -16,7 +17,7 @@ import numpy as np
 
 from ksteer_gadgets.config import ServerConfig
 from ksteer_gadgets.errors import KsteerError, describe
-from ksteer_gadgets.gadget import ignore
+from ksteer_gadgets.gadget import Progress, ignore
 from ksteer_gadgets.limits import MEGABYTE
 from ksteer_gadgets.live.runtime import lower_thread_priority, tune_process
 from ksteer_gadgets.live.session import Observer, Session
@@ -29,6 +30,7 @@ from ksteer_server.warm_up import warm_up
 from ksteer_server.workers import events
 
 _PREVIEW_SIDE = 512
+_COUNT_INTERVAL_S = 0.2
 
 
 class _Reporter(Observer):
@@ -37,6 +39,7 @@ class _Reporter(Observer):
     def __init__(self, control: connection.Connection, config: ServerConfig) -> None:
         self._control, self._is_watched = control, config.http_port >= 0
         self._lock = threading.Lock()
+        self._readout_count = 0
 
     def report(self, event: object) -> None:
         with self._lock:
@@ -55,14 +58,39 @@ class _Reporter(Observer):
         if self._is_watched:
             self.report(events.Planned(plan.to_json()))
 
+    def counted(self, readout_count: int) -> None:
+        self._readout_count = readout_count
+
+    def report_counts(self) -> None:
+        """Runs in a thread of its own, so that the count is also true while a sequence pauses."""
+        told = 0
+        while True:
+            time.sleep(_COUNT_INTERVAL_S)
+            with self._lock:
+                if self._readout_count not in (0, told):
+                    self._control.send(events.Counted(self._readout_count))
+                told = self._readout_count
+
+    def progressed(self, progress: Progress) -> None:
+        if self._is_watched:
+            preview = None if progress.image is None else _preview(progress.image, progress.shape)
+            self.report(events.Progressed(preview, progress.motion_mm))
+
     def sent(self, image: Image, latency_s: float | None, readout_count: int) -> None:
         preview = None
         if self._is_watched and image.data.size:
-            plane = image.data[0, image.data.shape[1] // 2]
-            step = -(-max(plane.shape) // _PREVIEW_SIDE)
-            grey = to_grey(np.nan_to_num(plane[::step, ::step]))
-            preview = events.Preview(grey.shape[1], grey.shape[0], grey.tobytes())
+            preview = _preview(plane := image.data[0, image.data.shape[1] // 2], plane.shape)
         self.report(events.Sent(latency_s, readout_count, preview))
+
+
+def _preview(plane: np.ndarray, shape: tuple[int, ...]) -> events.Preview:
+    """With the proportions of `shape`."""
+    step = -(-max(shape) // _PREVIEW_SIDE)
+    kept = (
+        np.arange(0, wanted, step) * size // wanted for size, wanted in zip(plane.shape, shape, strict=True)
+    )
+    grey = to_grey(np.nan_to_num(plane[np.ix_(*kept)]))
+    return events.Preview(grey.shape[1], grey.shape[0], grey.tobytes())
 
 
 def main(control_descriptor: int) -> None:
@@ -81,6 +109,8 @@ def main(control_descriptor: int) -> None:
         reporter.report(events.Ready(os.getpid(), describe(error)))
         return
     reporter.report(events.Ready(os.getpid()))
+    if setup.config.http_port >= 0:
+        threading.Thread(target=reporter.report_counts, daemon=True).start()
 
     @functools.cache
     def open_feedback() -> tuple[int, Callable[[Plan], None]]:
@@ -92,6 +122,7 @@ def main(control_descriptor: int) -> None:
             session = Session(peer, setup.config, name=name, observer=reporter, open_feedback=open_feedback)
             session.run()
         outcome = _outcome(session.failure)
+        reporter.counted(0)
         reporter.report(events.Ended(outcome, session.readout_count, is_reusable=outcome != "failed"))
         del session
 

@@ -19,6 +19,9 @@ from ksteer_gadgets.algorithms.motion.spoke_evidence import SpokeEvidence
 _LINE_COILS, _SPOKE_COILS = 8, 4
 _QUICK, _THOROUGH = (16, 5), (48, 16)
 """The samples of each line that are used, and the radius in cells for spokes."""
+_ROUNDS, _ROUNDS_AGAIN = 6, 2
+"""A frame that is still growing starts from its last poses, and its sequence may be waiting."""
+_NOTABLE_ERROR = 0.15**2
 _LEAST_SIZE, _FEWEST_SPOKES = 16, 12
 
 
@@ -56,16 +59,14 @@ def check_shots(shots: Shots, noise_std: float, previous: Check | None, *, is_th
             return SpokeEvidence(shots, noise_std / scale, radius_cells)
         return LineEvidence(shots, noise_std / scale, width)
 
-    def shows_anything(fit: Fit) -> bool:
-        return bool(fit.poses.any() or fit.errors.max() > 25 * LEAST_ERROR)
-
     with one_blas_thread():
-        if not (is_thorough or shows_anything(fit)):
-            fit = fit_poses(evidence(*_QUICK), fit.poses, fit.errors, 1)
-        if is_thorough or shows_anything(fit):
-            fit = fit_poses(
-                evidence(*_THOROUGH), fit.poses, np.full(count, LEAST_ERROR), 6 if is_thorough else 3
-            )
+        needs_more = is_thorough or fit.poses.any()
+        if not needs_more:
+            quick = fit_poses(evidence(*_QUICK), fit.poses, fit.errors, 1)
+            needs_more = quick.poses.any() or quick.errors.max() > _NOTABLE_ERROR
+        if needs_more:
+            rounds = _ROUNDS_AGAIN if fit.poses.any() and not is_thorough else _ROUNDS
+            fit = fit_poses(evidence(*_THOROUGH), fit.poses, fit.errors, rounds)
     return Check(*fit, is_spiked)
 
 

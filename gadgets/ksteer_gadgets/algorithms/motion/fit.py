@@ -50,9 +50,19 @@ def fit_poses(evidence: Evidence, start: np.ndarray, errors: np.ndarray, rounds:
         are_alike = np.abs(np.log((errors + 10 * LEAST_ERROR) / (errors_before + 10 * LEAST_ERROR))) < 0.7
         if shots.damage(poses - before).sum() < _SETTLED and are_alike.all():
             break
-    unmoved = poses * (np.arange(POSE_SIZE) == LOG_GAIN)
-    share = newton.misfit(poses) / newton.misfit(unmoved) if poses.any() else 1.0
-    return Fit(poses, errors, newton.doubt(shots), share)
+    return Fit(poses, errors, newton.doubt(shots), _misfit_share(evidence, poses, surprise[0]))
+
+
+def _misfit_share(evidence: Evidence, poses: np.ndarray, after: np.ndarray) -> float:
+    """Each readout counts by how much the poses change its misfit, since most may not be concerned."""
+    if not poses[:, :LOG_GAIN].any():
+        return 1.0
+    unmoved = evidence.at_rest(poses * (np.arange(POSE_SIZE) == LOG_GAIN))
+    before = evidence.surprise(evidence.weigh(unmoved))[0]
+    return float(
+        np.average(after, weights=(change := np.abs(before - after) + 1e-30))
+        / np.average(before, weights=change)
+    )
 
 
 class _Newton:
@@ -120,7 +130,9 @@ class _Newton:
         scales = np.sqrt(np.abs(np.diag(hessian)) + 1e-9)
         values, vectors = np.linalg.eigh(hessian / scales / scales[:, None])
         vectors *= scales[:, None]
-        gradient = basis.T @ np.einsum("icrn,crn->ri", effects.conj(), weighed).real * usual
+        gradient = evidence.shots.levelled(np.einsum("icrn,crn->ri", effects.conj(), weighed).real)
+        gradient[~evidence.shots.shows_gain, LOG_GAIN] = 0
+        gradient = basis.T @ gradient * usual
         misfit = float(np.vdot(samples, weighed).real) / self._evidence.temper
         return (
             (vectors * np.abs(values)) @ vectors.T * (2 / self._evidence.temper),

@@ -5,18 +5,21 @@ from dataclasses import dataclass
 import numpy as np
 
 from ksteer_gadgets.algorithms.motion.check import Check
-from ksteer_gadgets.algorithms.motion.fit import LEAST_ERROR
-from ksteer_gadgets.algorithms.motion.shots import LOG_GAIN, TURN_RAD, Shots
+from ksteer_gadgets.algorithms.motion.shots import LOG_GAIN, POSE_SIZE, TURN_RAD, Shots
 
 _LEAST_DAMAGE = 0.015**2
 """Smaller poses are left alone, since they may be no more than the model's own error."""
-_POOR_FIT, _NO_FIT = 0.3, 0.6
-_STEADY_GAIN, _SHADING_GAIN = 0.06, 4
+_STILL_ERROR = 0.04**2
+"""The share of a readout's energy that may go unexplained in a real scan of a still object."""
+_POOR_FIT = 0.45
+"""Real motion leaves under this share of the misfit. Poses that mimic a change of contrast, or an error of
+the maps, leave more."""
+_STEADY_GAIN, _SHADING_GAIN = 0.05, 4
 """The range of the signal's logarithm that is no change, and its rise per field of view moved under coils."""
 _SPOILED_ERROR, _SPOILED_DAMAGE = 0.1**2, 0.015**2
 _MOST_SPOILED_SHARE = 1 / 3
 """If more shots than this fit no pose, the fault is not theirs, and repeats would not mend it."""
-_POSE_BIAS = 0.12
+_POSE_BIAS = 0.1
 """The share of the motion that fitted poses miss, mostly because the coils' shading stays behind."""
 _SAME_PLACE_PX = 0.3
 
@@ -42,28 +45,33 @@ class Judgement:
 
 def judge(shots: Shots, check: Check, correct_motion: bool | None) -> Judgement:
     """`correct_motion` None corrects only where that clearly fits the data better."""
-    poses, gains = check.poses * (np.arange(check.poses.shape[1]) != LOG_GAIN), check.poses[:, LOG_GAIN]
+    poses, gains = check.poses * (np.arange(POSE_SIZE) != LOG_GAIN), check.poses[:, LOG_GAIN]
     away = np.linalg.norm(poses[:, :TURN_RAD], axis=1).max() / max(shots.shape)
     has_changed = np.ptp(gains) > _STEADY_GAIN + _SHADING_GAIN * away
-    unexplained = shots.shares.sum(axis=1) * (check.errors - LEAST_ERROR)
+    misfit = shots.shares.sum(axis=1) * (check.errors - _STILL_ERROR).clip(0)
     fitted = shots.damage(poses)
-    # Poses also take up part of a change in contrast, but then leave most of it unexplained.
-    is_doubtful = unexplained.sum() > 0.01**2 and check.misfit_share > (_POOR_FIT if has_changed else _NO_FIT)
+    is_doubtful = check.misfit_share > _POOR_FIT
     is_found = bool(poses.any() and (correct_motion or (fitted.sum() > _LEAST_DAMAGE and not is_doubtful)))
     is_corrected = is_found and correct_motion is not False
-    damage = check.doubt + _POSE_BIAS**2 * fitted if is_corrected else fitted
+    moves = poses * (np.arange(POSE_SIZE) <= TURN_RAD)
+    damage = check.doubt + _POSE_BIAS**2 * shots.damage(moves) if is_corrected else fitted
+    # Poses that fit poorly still show that the shots disagree, though not by how much.
+    unexplained = misfit + fitted * (is_doubtful and not is_corrected)
     if has_changed:
         damage = damage + shots.damage(check.poses - poses)
     poses = poses * is_found
     places = _places(shots, poses)
-    is_odd = (check.errors > _SPOILED_ERROR) & (_by_shot(shots, unexplained) > _SPOILED_DAMAGE)
+    is_odd = (check.errors > _SPOILED_ERROR) & (_by_shot(shots, misfit) > _SPOILED_DAMAGE)
+    # One coil predicts a line too roughly to condemn it, unless it has come before.
+    if len(shots.samples) == 1 and shots.rows is not None:
+        is_odd &= np.bincount(shots.rows)[shots.rows] > 1
     if has_changed or _shot_share(shots, is_odd) > _MOST_SPOILED_SHARE:
         is_odd[:] = False
     if not is_corrected:
-        is_odd |= _is_astray(shots, poses, places)
+        is_odd |= _is_astray(shots, places)
     is_spoiled = (check.is_spiked | is_odd) & ~shots.is_navigator
     change = float(np.expm1(np.ptp(gains))) * has_changed
-    return Judgement(poses, is_corrected, is_spoiled, change, damage + unexplained, unexplained, places)
+    return Judgement(poses, is_corrected, is_spoiled, change, damage + misfit, unexplained, places)
 
 
 def _by_shot(shots: Shots, values: np.ndarray) -> np.ndarray:
@@ -88,6 +96,6 @@ def _places(shots: Shots, poses: np.ndarray) -> np.ndarray:
     return places
 
 
-def _is_astray(shots: Shots, poses: np.ndarray, places: np.ndarray) -> np.ndarray:
+def _is_astray(shots: Shots, places: np.ndarray) -> np.ndarray:
     """Without correction, the readouts outside the place that holds most of them."""
     return places != np.bincount(places, ~shots.is_navigator).argmax()

@@ -25,8 +25,12 @@ _COIL_REACH = 16
 """In lines: how far the sensitivities spread a line."""
 _BAND_LINES = 24
 """A block's variance follows the edges that show within about this many lines of it."""
-_MAP_ERROR, _CENTRAL_MAP_ERROR, _CENTRAL_LINES = 0.02, 0.05, 8
-"""As shares of a line. The maps are fitted to the central lines, which so say less than they seem to."""
+_MAP_ERROR = 0.02
+"""As a share of a line."""
+_COIL_TEMPER = 12.0
+"""Errors of the maps are smooth, so with several coils this many samples count as one."""
+_LEAK, _LEAK_LINES = 2, 6
+"""Errors of the maps also carry that share of each line's signal over to the lines this near."""
 _FAINTEST_WRAP = 0.01
 """A second set of maps counts if it holds this share of the first one's energy."""
 _LEAST_TAPER = 0.2
@@ -44,7 +48,7 @@ class LineEvidence:
         self._taper = np.cos(np.pi * offsets / (width + 1))
         self._noise_std, self._zoom = noise_std * 0.5**0.5, shots.shape[1] / width
         self._shear = 2 * np.pi * shots.trajectory[:, :1, 1] / shots.aspect * offsets * self._zoom
-        self.temper = 1.0 if len(shots.samples) == 1 else 3.0
+        self.temper = 1.0 if len(shots.samples) == 1 else _COIL_TEMPER
         # A navigator sees a shift along y through the coils alone, and so counts for little once they move.
         self.coil_errors = np.where(shots.is_navigator, 15.0, 2.0)
         self.slopes = np.zeros((3, *self.shots.samples.shape), np.complex64)
@@ -54,7 +58,7 @@ class LineEvidence:
         """A turn shifts each column along y, which is undone exactly. The rest of it comes from the image."""
         moves = poses[:, : TURN_RAD + 1].T[:, None, :, None].astype(np.float32)
         # A line would fit better merely by being weaker, so its gain is held at that of the image.
-        gains = np.where(self.shots.shows_gain, poses[:, LOG_GAIN], self._learnt_gains)
+        gains = np.where(self.shots.shows_gain, self.shots.levelled(poses)[:, LOG_GAIN], self._learnt_gains)
         samples = self.shots.unshifted(np.column_stack([poses[:, :LOG_GAIN], gains]))
         if moves[TURN_RAD].any():
             samples = to_kspace(to_image(samples, (-1,)) * np.exp(1j * self._shear * moves[TURN_RAD]), (-1,))
@@ -64,7 +68,7 @@ class LineEvidence:
         return to_kspace(1j * self._shear * to_image(samples, (-1,)), (-1,))
 
     def learn(self, poses: np.ndarray, errors: np.ndarray) -> None:
-        self._learnt_gains = poses[:, LOG_GAIN]
+        self._learnt_gains = self.shots.levelled(poses)[:, LOG_GAIN]
         samples, is_navigator = self.at_rest(poses) * self._taper, self.shots.is_navigator
         lines = ~is_navigator
         frame = merged_lines(samples[:, lines], self._rows[lines], self._height, errors[lines])
@@ -77,6 +81,7 @@ class LineEvidence:
         self._linearise(image, maps, poses[:, TURN_RAD, None].astype(np.float32))
         prior = _Prior(frame, image, maps)
         self._mixing, self._count = prior.mixing, prior.mixing.shape[1]
+        self._leaks = prior.leaks * (self._count > 1)
         self._blocks: list[tuple[np.ndarray, np.ndarray]] = []
         self._levels, self._expected = np.zeros((2, frame.shape[1], len(errors)), np.float32)
         distinct, step = frame.grid.lines, _BLOCK_SIZE // self._count
@@ -96,8 +101,7 @@ class LineEvidence:
         rows, count, diagonal = self._rows[members], self._count, np.einsum("xii->xi", covariance)
         self._levels[:, members] = diagonal.real.reshape(len(diagonal), -1, count).mean(axis=2)
         levels = np.repeat(self._levels[:, members], count, axis=1)
-        central = np.exp(-np.square((rows - self._height // 2) / _CENTRAL_LINES)) * (count > 1)
-        shared = (rows[:, None] == rows) * (_MAP_ERROR**2 + _CENTRAL_MAP_ERROR**2 * central)
+        shared = (rows[:, None] == rows) * (_MAP_ERROR**2 * (1 + self._leaks[rows]))
         covariance += levels[..., None] * np.kron(shared, np.eye(count)).astype(np.float32)
         diagonal += self._noise_std**2 + levels * np.repeat(errors[members], count).astype(np.float32)
         roots = (lapack.cpotrf(one, lower=1)[0] for one in covariance)
@@ -166,6 +170,7 @@ class _Prior:
         signal = (energies - len(frame.samples) * frame.noise_std**2).clip(0.05 * energies) + 1e-20
         levels = np.interp(np.arange(frame.shape[0]), frame.grid.lines, np.log(signal))
         self._amplitudes = np.exp(gaussian_filter1d(levels, 1.5) / 2).astype(np.float32)
+        self.leaks = _LEAK * gaussian_filter1d(self._amplitudes**2, _LEAK_LINES) / self._amplitudes**2
         self._whitened = to_kspace(image, (-2,)) / self._amplitudes[:, None]
         seen = np.moveaxis(maps * np.sqrt(gaussian_filter1d(np.abs(image), 2, axis=1))[:, None], -1, 0)
         vectors = np.linalg.eigh((seen @ seen.conj().mT).sum(axis=1))[1]

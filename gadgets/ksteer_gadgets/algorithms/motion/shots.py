@@ -92,6 +92,11 @@ class Shots:
         gains = np.exp(-poses[:, LOG_GAIN, None]).astype(np.float32)
         return self.samples * (gains * (np.cos(phases_rad) - 1j * np.sin(phases_rad)))
 
+    def levelled(self, poses: np.ndarray) -> np.ndarray:
+        """With gains of zero mean. All readouts would fit better merely by being weaker."""
+        shown = poses[self.shows_gain, LOG_GAIN]
+        return poses - (np.arange(POSE_SIZE) == LOG_GAIN) * (shown.mean() if len(shown) else 0)
+
     def turned(self, poses: np.ndarray) -> np.ndarray:
         """Where the samples lie in the k-space of the object at rest."""
         per_mm = self.trajectory @ (np.array([1, 1j]) / self.pixel_mm)

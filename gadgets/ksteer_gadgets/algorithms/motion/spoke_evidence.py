@@ -55,7 +55,7 @@ class SpokeEvidence:
     def at_rest(self, poses: np.ndarray) -> np.ndarray:
         """The samples stay where the turns put them when the image was learnt. More turn is modelled."""
         further_rad = poses[:, TURN_RAD] - self._learnt_rad
-        return self.shots.unshifted(poses) - further_rad[:, None] * self.slopes[TURN_RAD]
+        return self.shots.unshifted(self.shots.levelled(poses)) - further_rad[:, None] * self.slopes[TURN_RAD]
 
     def turning(self, samples: np.ndarray) -> np.ndarray:
         return np.zeros_like(samples)
@@ -64,7 +64,7 @@ class SpokeEvidence:
         kx, ky = np.moveaxis(self.shots.turned(poses), -1, 0)
         self._along = [np.exp(-2j * np.pi * k[..., None] * self._places_px) for k in (ky, kx)]
         self._weights = 1 / (self._noise_std**2 + self._levels * self._crowding * errors[:, None])
-        samples = self.shots.unshifted(poses)
+        samples = self.shots.unshifted(self.shots.levelled(poses))
         (y, x), side = self._pixels, len(self._places_px)
         # The normal matrix depends only on the distance between two pixels.
         lags_px = np.arange(1 - side, side) * self._pitch_px
