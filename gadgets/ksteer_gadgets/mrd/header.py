@@ -6,6 +6,8 @@ from typing import NamedTuple
 
 TICK_S = 2.5e-3
 """MRD fixes no unit for time stamps. This is Siemens', the only common one."""
+INFERRED_FOV = "ksteer_inferred_fov"
+"""A trajectory parameter, set where a sequence did not state its field of view."""
 _DAY_S = 24 * 3600
 
 
@@ -35,6 +37,7 @@ class Encoding:
     calibration_mode: str = ""
     acceleration: tuple[int, int] = (1, 1)
     """Along (z, y)."""
+    multiband_factor: int = 1
 
     @property
     def has_separate_reference(self) -> bool:
@@ -52,6 +55,12 @@ class Header:
     te_ms: list[float] = field(default_factory=list)
     """By contrast."""
     flip_angle_deg: float | None = None
+    later_flip_angles_deg: list[float] = field(default_factory=list)
+    """Of the sets after the first, where they differ."""
+    ti_ms: list[float] = field(default_factory=list)
+    """By set."""
+    table_position_mm: tuple[float, ...] = (0.0, 0.0, 0.0)
+    """Added to a position from the isocentre, it gives the position in the frame of reference."""
     user_parameters: dict[str, int | float | str] = field(default_factory=dict)
     fields: dict[str, str] = field(default_factory=dict, repr=False)
     """Other values by path, such as `subjectInformation/patientName`. Never log these."""

@@ -5,11 +5,12 @@ departures from the schema.
 """
 
 import math
+import re
 from xml.etree.ElementTree import Element, SubElement, indent, tostring
 
 from ksteer_gadgets.errors import KsteerError
 from ksteer_gadgets.limits import DEFAULT_LIMITS, Limits
-from ksteer_gadgets.mrd.header import Encoding, Header, Limit, Space
+from ksteer_gadgets.mrd.header import INFERRED_FOV, Encoding, Header, Limit, Space
 from ksteer_gadgets.text import decode, decode_exactly, one_line, parse_xml
 
 _NAMESPACE = "http://www.ismrm.org/ISMRMRD"
@@ -24,7 +25,10 @@ _DESCRIPTIVE_SECTIONS = (
 )
 _PLAIN_SECTIONS = {
     "subjectInformation": ("patientName", "patientID", "patientBirthdate", "patientGender"),
-    "studyInformation": ("studyDate", "studyTime", "studyID", "accessionNumber", "studyDescription"),
+    "studyInformation": (
+        *("studyDate", "studyTime", "studyID", "accessionNumber"),
+        *("studyDescription", "studyInstanceUID"),
+    ),
 }
 _LIMIT_ORDER = (
     *(f"kspace_encoding_step_{step}" for step in range(3)),
@@ -49,8 +53,20 @@ def parse_header(xml: bytes, limits: Limits = DEFAULT_LIMITS) -> Header:
             header.noise_measurement_id = _text(dependency, "measurementID")
     header.coil_labels = [_text(label, "coilName") for label in root.iter("coilLabel")]
     header.user_parameters = _parameters(root.find("userParameters"))
+    for name, value in header.user_parameters.items():
+        # Converters that are older than the <multiband> element state the factor here.
+        if re.fullmatch(r"(?i)(multi_?band|mb|sms)_?factor", name) and isinstance(value, int | float):
+            encodings[0].multiband_factor = max(encodings[0].multiband_factor, int(value))
     header.tr_ms = _optional_number(_text(root, "sequenceParameters/TR"))
-    header.te_ms = [_optional_number(te.text or "") or 0.0 for te in root.findall("sequenceParameters/TE")]
+    header.te_ms, header.ti_ms, (_, *header.later_flip_angles_deg) = (
+        _numbers(root, "sequenceParameters/TE"),
+        _numbers(root, "sequenceParameters/TI"),
+        _numbers(root, "sequenceParameters/flipAngle_deg") or [0.0],
+    )
+    header.table_position_mm = tuple(
+        _optional_number(_text(root, f"measurementInformation/relativeTablePosition/{axis}")) or 0.0
+        for axis in "xyz"
+    )
     header.flip_angle_deg = _optional_number(_text(root, "sequenceParameters/flipAngle_deg"))
     larmor_hz = _optional_number(_text(root, "experimentalConditions/H1resonanceFrequency_Hz")) or 0
     header.larmor_frequency_hz = int(larmor_hz) if 0 < larmor_hz < _HIGHEST_LARMOR_HZ else 0
@@ -70,6 +86,10 @@ def _optional_number(text: str) -> float | None:
         return float(text) if math.isfinite(float(text)) else None
     except ValueError:
         return None
+
+
+def _numbers(parent: Element, path: str) -> list[float]:
+    return [_optional_number(element.text or "") or 0.0 for element in parent.findall(path)]
 
 
 def _size(encoding: Element, path: str, *, whole: bool) -> float | None:
@@ -117,14 +137,22 @@ def _encoding(element: Element, oddities: list[str], limits: Limits) -> Encoding
         _optional_number(_text(element, f"parallelImaging/accelerationFactor/kspace_encoding_step_{step}"))
         for step in (2, 1)
     )
+    parameters = _parameters(element.find("trajectoryDescription"))
+    if INFERRED_FOV in parameters:
+        oddities.append(
+            f"the sequence defines no FOV; taking {recon.fov_mm[2]:.4g} x {recon.fov_mm[1]:.4g} mm from its "
+            "k-space steps. If that is wrong, add `FOV x y z` in metres to its [DEFINITIONS]"
+        )
+    bands = _numbers(element, "parallelImaging/multiband/multiband_factor")
     return Encoding(
         encoded=encoded,
         recon=recon,
         trajectory=trajectory,
         limits=counters,
-        trajectory_parameters=_parameters(element.find("trajectoryDescription")),
+        trajectory_parameters=parameters,
         calibration_mode=_text(element, "parallelImaging/calibrationMode").lower(),
         acceleration=(max(int(along_z or 1), 1), max(int(along_y or 1), 1)),
+        multiband_factor=int(max([1, *bands])),
     )
 
 
@@ -148,7 +176,9 @@ def header_to_xml(header: Header) -> bytes:
     timing = [
         ("TR", header.tr_ms),
         *(("TE", te) for te in header.te_ms),
-        ("flipAngle_deg", header.flip_angle_deg),
+        *(("TI", ti) for ti in header.ti_ms),
+        *(("flipAngle_deg", angle) for angle in (header.flip_angle_deg, *header.later_flip_angles_deg)),
+        ("sequence_type", one_line(header.fields.get("sequenceParameters/sequence_type", "")) or None),
     ]
     if timing := [(name, value) for name, value in timing if value is not None]:
         parameters = _add(root, "sequenceParameters")
@@ -176,10 +206,18 @@ def _add_descriptions(root: Element, header: Header) -> None:
     for section, names in _PLAIN_SECTIONS.items():
         if children := known(section, *names):
             _add(root, section, **children)
-    if header.measurement_id or header.noise_measurement_id:
+    if header.measurement_id or header.noise_measurement_id or any(header.table_position_mm):
         section = "measurementInformation"
-        children = {"patientPosition": "HFS"} | known(section, "patientPosition", "protocolName")
+        children = {"patientPosition": "HFS"} | known(section, "patientPosition")
         measurement = _add(root, section, measurementID=header.measurement_id, **children)
+        if any(header.table_position_mm):
+            _add(
+                measurement,
+                "relativeTablePosition",
+                **dict(zip("xyz", header.table_position_mm, strict=True)),
+            )
+        for name, text in known(section, "initialSeriesNumber", "protocolName").items():
+            _add(measurement, name).text = text
         if noise_id := header.noise_measurement_id:
             _add(measurement, "measurementDependency", dependencyType="Noise", measurementID=noise_id)
         for name, text in known(section, "frameOfReferenceUID").items():
