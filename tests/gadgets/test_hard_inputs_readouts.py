@@ -66,7 +66,7 @@ def test_asymmetric_echo_with_oversampling():
 
 
 def whitened_truth(mixing):
-    return np.linalg.norm(np.einsum("ab,byx->ayx", np.linalg.inv(mixing), coil_images()), axis=0)
+    return 2**0.5 * np.linalg.norm(np.einsum("ab,byx->ayx", np.linalg.inv(mixing), coil_images()), axis=0)
 
 
 @pytest.mark.parametrize("noise_dwell_us", [5.0, 20.0])

@@ -2,6 +2,7 @@
 
 import contextlib
 import hashlib
+import math
 import os
 import zipfile
 from dataclasses import dataclass
@@ -22,32 +23,43 @@ class NoiseCovariance:
 
     matrix: np.ndarray
     dwell_us: float
+    sample_count: float = math.inf
+    """Of each channel. The first release did not store it."""
 
     def at_dwell(self, dwell_us: float) -> np.ndarray:
         """Noise power goes with bandwidth, so inversely with dwell time."""
         return self.matrix * (self.dwell_us / dwell_us if self.dwell_us > 0 and dwell_us > 0 else 1.0)
 
 
+def longest(*scans: NoiseCovariance | None) -> NoiseCovariance | None:
+    """The one with the most samples. A single readout gives a poor covariance for many coils."""
+    return max(filter(None, scans), key=lambda noise: noise.sample_count, default=None)
+
+
 class NoiseAccumulator:
-    """Sums the noise readouts of each channel count, since body and array coils may both be there."""
+    """Keeps the longest noise measurement of each channel count, since body and array coils may both come."""
 
     def __init__(self) -> None:
-        self._sums: dict[int, tuple[NoiseCovariance, int]] = {}
+        self._newest: dict[int, tuple[int, NoiseCovariance]] = {}
+        self._longest: dict[int, NoiseCovariance | None] = {}
 
     def add(self, readout: Readout) -> None:
-        samples = readout.data[:, kept_samples(readout)].astype(np.complex128)
-        added = NoiseCovariance(samples @ samples.conj().T, readout.head.sample_time_us)
-        empty = NoiseCovariance(np.zeros_like(added.matrix), added.dwell_us)
-        total, count = self._sums.get(len(samples), (empty, 0))
-        total = NoiseCovariance(total.matrix + added.at_dwell(total.dwell_us), total.dwell_us)
-        self._sums[len(samples)] = total, count + samples.shape[1]
+        samples, uid = (
+            readout.data[:, kept_samples(readout)].astype(np.complex128),
+            readout.head.measurement_uid,
+        )
+        coils, count = samples.shape
+        noise = NoiseCovariance(samples @ samples.conj().T / count, readout.head.sample_time_us, count)
+        earlier_uid, earlier = self._newest.get(coils, (None, noise))
+        if earlier_uid == uid:
+            total = earlier.sample_count + count
+            sums = earlier.matrix * earlier.sample_count + noise.at_dwell(earlier.dwell_us) * count
+            noise = NoiseCovariance(sums / total, earlier.dwell_us, total)
+        self._newest[coils], self._longest[coils] = (uid, noise), longest(noise, self._longest.get(coils))
 
     def covariance(self, coil_count: int | None = None) -> NoiseCovariance | None:
         """For this many coils, or else for the most coils seen."""
-        if not self._sums:
-            return None
-        total, count = self._sums[coil_count if coil_count in self._sums else max(self._sums)]
-        return NoiseCovariance(total.matrix / count, total.dwell_us)
+        return self._longest.get(coil_count or 0) or self._longest.get(max(self._longest, default=0))
 
 
 def _path(state_dir: Path, measurement_id: str) -> Path:
@@ -65,6 +77,7 @@ def remember_noise(state_dir: Path, header: Header, noise: NoiseCovariance) -> N
             version=1,
             matrix=noise.matrix,
             dwell_us=noise.dwell_us,
+            sample_count=noise.sample_count,
             labels=np.array(header.coil_labels, str),
         )
     partial.replace(path)
@@ -84,11 +97,12 @@ def recall_noise(state_dir: Path, header: Header) -> NoiseCovariance:
     try:
         with np.load(path) as stored:
             matrix, dwell_us, labels = stored["matrix"], float(stored["dwell_us"]), stored["labels"].tolist()
+            sample_count = float(stored.get("sample_count", math.inf))
     except (OSError, ValueError, KeyError, EOFError, zipfile.BadZipFile):
         raise LookupError("could not be read back") from None
     if labels == header.coil_labels:
-        return NoiseCovariance(matrix, dwell_us)
+        return NoiseCovariance(matrix, dwell_us, sample_count)
     order = coil_order(labels, header.coil_labels)
     if order is None or len(labels) != len(matrix):
         raise LookupError("has other coil labels")
-    return NoiseCovariance(matrix[np.ix_(order, order)], dwell_us)
+    return NoiseCovariance(matrix[np.ix_(order, order)], dwell_us, sample_count)

@@ -10,7 +10,13 @@ from ksteer_gadgets.gadget import Gadget
 from ksteer_gadgets.layout import roles
 from ksteer_gadgets.limits import MEGABYTE
 from ksteer_gadgets.mrd.messages import Readout
-from ksteer_gadgets.prepare.noise import NoiseAccumulator, NoiseCovariance, recall_noise, remember_noise
+from ksteer_gadgets.prepare.noise import (
+    NoiseAccumulator,
+    NoiseCovariance,
+    longest,
+    recall_noise,
+    remember_noise,
+)
 from ksteer_gadgets.prepare.parts import held_bytes
 
 _PASSED_ON = (roles.IMAGING, roles.SCOUT, roles.REFERENCE, roles.PHASE_CORRECTION)
@@ -62,7 +68,11 @@ class SortReadouts(Gadget):
     def _begin(self, readout: Readout) -> tuple[Any, ...]:
         self._has_begun = True
         # Noise that comes later is not used: it would change the scale within a series.
-        noise = self._noise.covariance(len(readout.data)) or self._remembered_noise()
+        own = self._noise.covariance(len(readout.data))
+        scans = [noise for noise in (own, self._remembered_noise(own)) if noise]
+        noise = longest(*(noise for noise in scans if len(noise.matrix) == len(readout.data))) or longest(
+            *scans
+        )
         if noise is None:
             return (readout,)
         variance = np.diag(noise.at_dwell(readout.head.sample_time_us)).real.mean()
@@ -77,7 +87,7 @@ class SortReadouts(Gadget):
             if roles.role_of(readout) == self._false_role:
                 yield from self.process(readout)
 
-    def _remembered_noise(self) -> NoiseCovariance | None:
+    def _remembered_noise(self, own: NoiseCovariance | None) -> NoiseCovariance | None:
         if not self.scan.header.noise_measurement_id:
             return None
         try:
@@ -85,7 +95,10 @@ class SortReadouts(Gadget):
                 raise LookupError("has not been received")
             return recall_noise(self.scan.state_dir, self.scan.header)
         except LookupError as reason:
-            self.scan.warn(f"the noise scan that the header depends on {reason}; going on without whitening")
+            if own is None:
+                self.scan.warn(
+                    f"the noise scan that the header depends on {reason}; going on without whitening"
+                )
             return None
 
     def finish(self) -> Iterator[Any]:

@@ -5,33 +5,50 @@ from typing import Any
 
 import numpy as np
 
-from ksteer_gadgets.algorithms.calibration.noise import whitening_matrix
+from ksteer_gadgets.algorithms.calibration.noise import SNR_UNIT_STD, whitening_matrix
 from ksteer_gadgets.frames import CartesianFrame, Frame, NonCartesianFrame
 from ksteer_gadgets.gadget import Gadget
+from ksteer_gadgets.prepare.channels import ChannelWeights
 from ksteer_gadgets.prepare.mixing import coil_count, mix_frame
 from ksteer_gadgets.prepare.noise import NoiseCovariance
 from ksteer_gadgets.settings import setting
 
 
 class WhitenNoise(Gadget):
-    """Leaves unit, uncorrelated noise in every sample. Without a noise scan, frames pass unchanged."""
+    """Leaves uncorrelated noise in SNR units. Without a noise scan, only very noisy channels are changed."""
 
-    consumes = (NoiseCovariance, CartesianFrame, NonCartesianFrame)
+    consumes = (NoiseCovariance, ChannelWeights, CartesianFrame, NonCartesianFrame)
 
-    whiten: bool = setting(True, "Whiten with the noise scan, if there is one.")
+    whiten: bool = setting(True, "Whiten with the noise scan; without one, weight very noisy channels down.")
 
     def start(self) -> None:
         self._noise: NoiseCovariance | None = None
+        self._gains = np.ones(0)
         self._matrices: dict[float, np.ndarray | None] = {}
 
     def process(self, message: Any) -> Iterator[Frame]:
         if isinstance(message, NoiseCovariance):
             self._noise = message if self.whiten else None
-        elif self._noise is None or (matrix := self._matrix(self._noise, message)) is None:
-            yield message
+        elif isinstance(message, ChannelWeights):
+            self._gains = message.gains
+        elif self._noise is not None and (matrix := self._matrix(self._noise, message)) is not None:
+            message.info.noise_std = SNR_UNIT_STD / np.sqrt(message.info.averages)
+            message.info.meta["Whitened"] = "1"
+            yield mix_frame(SNR_UNIT_STD * matrix, message)
+        elif self.whiten and len(self._gains) == coil_count(message):
+            self._name_noisy_channels()
+            yield mix_frame(np.diag(self._gains).astype(np.complex64), message)
         else:
-            message.info.noise_std = 1 / np.sqrt(message.info.averages)
-            yield mix_frame(matrix, message)
+            yield message
+
+    def _name_noisy_channels(self) -> None:
+        labels, gains = self.scan.header.coil_labels, self._gains
+        for channel in np.flatnonzero(gains < 1):
+            label = f" ({labels[channel]})" if len(labels) == len(gains) else ""
+            self.scan.warn(
+                f"channel {channel}{label} has at least {1 / gains[channel]:.0f} times the noise of the "
+                "others, and is weighted down"
+            )
 
     def _matrix(self, noise: NoiseCovariance, frame: Frame) -> np.ndarray | None:
         if len(noise.matrix) != coil_count(frame):

@@ -11,6 +11,10 @@ _SMALLEST_EIGENVALUE = 1e-6
 # Fine detail leaves few signal-free bins, so the spectra must be finely resolved and only a low share used.
 _SEGMENT_SAMPLES = 32
 _QUIET_SHARE = 0.1
+_VERY_NOISY = 4
+"""In standard deviation, over the median channel's. Sound arrays stay within a factor of 2."""
+SNR_UNIT_STD = 2**0.5
+"""Root of E|n|² in SNR units, where the real part has unit noise (Kellman and McVeigh, 2005)."""
 
 
 def estimate_noise_std(samples: np.ndarray, fourier: Cartesian | Nufft) -> float:
@@ -59,6 +63,25 @@ def _from_lines(samples: np.ndarray, fourier: Cartesian) -> float:
 def _quiet_power(powers: np.ndarray, share: float) -> float:
     """The mean of exponential variables (coil, value), judged by the lowest `share` of each coil's."""
     return float(lowest(powers, share).mean() / -np.log1p(-share))
+
+
+def channel_weights(samples: np.ndarray) -> np.ndarray:
+    """For k-space (coil, sample): 1, or for a very noisy channel the gain that levels its noise.
+
+    Most of k-space holds little but noise. A channel that is merely strong, or lies beside dead ones, has a
+    high level there too, so its ratio of signal to that level must also be poor.
+    """
+    powers = np.abs(samples[:, samples.any(axis=0)]).astype(float) ** 2
+    weights = np.ones(len(samples), np.float32)
+    noise = np.array([_quiet_power(power[None], 0.25) if len(power) else 0 for power in powers])
+    live = np.flatnonzero(noise > 0)
+    if len(live) > 1:
+        noise, snr = noise[live], powers[live].mean(axis=1) / noise[live] - 1
+        usual = np.quantile(noise, 0.5, method="lower")
+        is_sound = noise <= _VERY_NOISY**2 * usual
+        is_noisy = ~is_sound & (_VERY_NOISY * snr < np.median(snr[is_sound]))
+        weights[live[is_noisy]] = np.sqrt(usual / noise[is_noisy])
+    return weights
 
 
 def whitening_matrix(covariance: np.ndarray) -> np.ndarray | None:
