@@ -108,7 +108,7 @@ def test_the_g_factor_is_the_noise_that_repeats_show_in_snr_units(step, embedded
     images = reconstruct(
         header(), readouts, "grappa", output="complex", g_factor=True, refresh_frames=0
     ).images
-    measured = np.std([image.data.squeeze() for image in images[::2]], axis=0)
+    measured = np.std([image.data.squeeze().real for image in images[::2]], axis=0)
     g_factor, inside = images[1].data.squeeze(), phantom() > 0.1
     blocks = (measured / g_factor).reshape(16, 4, 16, 4).mean(axis=(1, 3))[inside[2::4, 2::4]]
     assert np.abs(blocks - 1).max() < 0.1

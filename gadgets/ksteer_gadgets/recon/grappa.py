@@ -7,6 +7,7 @@ from functools import partial
 
 import numpy as np
 
+from ksteer_gadgets.algorithms.calibration.noise import SNR_UNIT_STD
 from ksteer_gadgets.algorithms.compute.threads import one_blas_thread, run_parallel, thread_count
 from ksteer_gadgets.algorithms.grappa import calibration_block, regular_sampling
 from ksteer_gadgets.algorithms.grappa.kernel import DEFAULT_REGULARISATION
@@ -74,9 +75,8 @@ class Grappa(Reconstruction):
         if info.noise_std:
             # Fewer samples leave a pixel more noise, even where g is 1.
             extent = sampling.lattice.acceleration * np.count_nonzero(sampling.regular)
-            pixels *= (
-                np.sqrt(frame.mask.size * np.count_nonzero(frame.mask)) / max(extent, 1) / info.noise_std
-            )
+            gain = SNR_UNIT_STD / info.noise_std
+            pixels *= gain * np.sqrt(frame.mask.size * np.count_nonzero(frame.mask)) / max(extent, 1)
         if self.g_factor or self.divide_by_g:
             if not info.noise_std:
                 self.scan.warn(
