@@ -52,8 +52,11 @@ def _own(*paths: str) -> tuple[str, ...]:
 
 _SORT = _own("prepare.sort:SortReadouts")
 _PREPARE = _own(
+    "prepare.echoes:NumberEchoes",
     "prepare.cine:BinCardiacPhases",
     "prepare.assemble:AssembleFrames",
+    "prepare.content:CheckContent",
+    "prepare.channels:FindNoisyChannels",
     "prepare.lay_out:LayOutFrames",
     "prepare.shots:CheckShots",
     "prepare.averages:MatchAverages",
