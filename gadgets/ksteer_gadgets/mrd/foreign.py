@@ -1,21 +1,26 @@
 """Names the files that ksteer does not read, and says how to convert them."""
 
-from collections.abc import Container
+from collections.abc import Collection
 from pathlib import Path
 
 MRD_2 = (
     "MRD version 2; ksteer reads version 1. Convert it with mrd_to_ismrmrd from github.com/ismrmrd/mrd: "
     "`mrd_to_ismrmrd < FILE | ksteer replay - -o OUT.h5`"
 )
-_GE, _PHILIPS, _BRUKER = (
+_GE, _SCAN_ARCHIVE, _PHILIPS, _BRUKER = (
     f"{kind}. Convert it with {vendor}_to_ismrmrd from github.com/ismrmrd"
     for kind, vendor in (
-        ("GE raw data (a P-file or ScanArchive)", "ge"),
+        ("GE raw data (a P-file)", "ge"),
+        ("GE raw data (a ScanArchive)", "ge"),
         ("Philips raw data", "philips"),
         ("Bruker raw data", "bruker"),
     )
 )
 _ARRAYS = "; ksteer_gadgets.mrd.arrays makes MRD readouts from arrays"
+_PHILIPS_EXPORT = (
+    "a Philips export (.list/.data or .cpx), for which ksteer knows no converter. Export the scan as "
+    f".raw/.lab/.sin instead, or read it in Python{_ARRAYS}"
+)
 _IMAGE = "an image, not raw data; `ksteer plan --reference` and `ksteer scan --object` take images"
 _SIGNATURES = (
     (0, (b"yardl", b'{"yardl"'), MRD_2),
@@ -31,7 +36,8 @@ _SIGNATURES = (
 _SUFFIXES = {
     ".7": _GE,
     ".cfl": f"a BART array{_ARRAYS}",
-    **dict.fromkeys((".raw", ".lab", ".sin", ".list", ".data", ".cpx"), _PHILIPS),
+    **dict.fromkeys((".raw", ".lab", ".sin"), _PHILIPS),
+    **dict.fromkeys((".list", ".data", ".cpx"), _PHILIPS_EXPORT),
 }
 START_BYTES = 512
 
@@ -52,10 +58,9 @@ def foreign_kind(path: Path, start: bytes) -> str | None:
     return _BRUKER if is_bruker(path) else _SUFFIXES.get(path.suffix.lower())
 
 
-def foreign_hdf5_kind(names: Container[str]) -> str | None:
-    """What an HDF5 file is, by the names at its top level."""
+def foreign_hdf5_kind(path: Path, names: Collection[str]) -> str | None:
+    """What an HDF5 file is, by the names at its top level or else by its own."""
     if "Mrd" in names:
         return MRD_2
-    if "Data" in names and "Header" in names:
-        return _GE
-    return f"a fastMRI file{_ARRAYS}" if "kspace" in names else None
+    is_archive = {"ArchiveMetaData", "DownloadData.xml", "Header.xml"} & set(names)
+    return _SCAN_ARCHIVE if is_archive or path.name.startswith("ScanArchive") else None

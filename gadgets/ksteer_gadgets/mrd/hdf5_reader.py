@@ -11,6 +11,7 @@ import numpy as np
 from ksteer_gadgets.errors import KsteerError
 from ksteer_gadgets.limits import MEGABYTE, Limits
 from ksteer_gadgets.mrd import flags
+from ksteer_gadgets.mrd.fastmri import fastmri_messages, is_fastmri
 from ksteer_gadgets.mrd.foreign import foreign_hdf5_kind
 from ksteer_gadgets.mrd.header_xml import declare_averages
 from ksteer_gadgets.mrd.messages import (
@@ -53,6 +54,11 @@ class Hdf5Reader:
     def __iter__(self) -> Iterator[Any]:
         try:
             with open_hdf5(self._path, "r") as file:
+                if self._group_name is None and "dataset" not in file and is_fastmri(file):
+                    for message, fraction in fastmri_messages(file, self._limits):
+                        self.fraction_read = fraction
+                        yield message
+                    return
                 group = self._group(file)
                 if "xml" in group:
                     yield HeaderXml(self._header(group))
@@ -68,13 +74,14 @@ class Hdf5Reader:
         except KsteerError:
             raise
         except (OSError, KeyError, ValueError, TypeError, IndexError, RuntimeError, AttributeError) as error:
-            raise KsteerError(f"{self._path} is a damaged or unusual ISMRMRD file: {error}") from None
+            state = "damaged, as it is cut short" if "truncated file" in str(error) else "a damaged or unusual ISMRMRD file"
+            raise KsteerError(f"{self._path} is {state}: {error}") from None
 
     def _group(self, file: h5py.File) -> h5py.Group:
         names = [name for name, item in file.items() if isinstance(item, h5py.Group)]
         wanted = self._group_name or (names[0] if len(names) == 1 else "dataset")
         if not (wanted in names and {"xml", "data"} & set(file[wanted])) and (
-            kind := foreign_hdf5_kind(file)
+            kind := foreign_hdf5_kind(self._path, file)
         ):
             raise KsteerError(f"{self._path} is {kind}")
         if wanted not in names:

@@ -12,7 +12,7 @@ from ksteer_server.commands.options import add_force, add_settings
 if TYPE_CHECKING:
     from ksteer_server.replay.single import ReplayOptions
 
-HELP = "Reconstruct raw files (ISMRMRD or Siemens twix), in process or on a server."
+HELP = "Reconstruct raw files (ISMRMRD, Siemens twix or fastMRI), in process or on a server."
 
 _FORMATS = ("h5", "dcm", "nii", "nii.gz", "png", "gif")
 
