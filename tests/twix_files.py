@@ -5,11 +5,13 @@ import struct
 import numpy as np
 
 NOISE, REFLECT, FIRST, LAST, SYNC, END = (1 << bit for bit in (25, 24, 28, 29, 5, 0))
+LOW_GAIN = 1 << 10
 TRANSVERSE = (0.5**0.5, 0, 0, 0.5**0.5)
 """The quaternion of reading along -x, with phase encoding along +y."""
 
 
-def protocol(rows, columns, coils="ABCD", name="gre"):
+def protocol(rows, columns, coils="ABCD", name="gre", more=None, xprotocol=""):
+    """`more` holds further ASCCONV lines, and `xprotocol` is put ahead of the `Dicom` buffer's own text."""
     ascconv = {
         "tProtocolName": f'"{name}"',
         "sKSpace.lBaseResolution": columns,
@@ -26,11 +28,13 @@ def protocol(rows, columns, coils="ABCD", name="gre"):
         element = f"sCoilSelectMeas.aRxCoilSelectData[0].asList[{number}]"
         ascconv[f"{element}.sCoilElementID.tElement"] = f'"{coil}"'
         ascconv |= {f"{element}.lElementSelected": 1, f"{element}.lADCChannelConnected": number + 1}
+    ascconv |= more or {}
     numbers = {"iPEFTLength": rows, "iNoOfFourierLines": rows, "ImageLines": rows, "ImageColumns": columns}
     texts = {"Manufacturer": "SIEMENS", "tPatientName": "Müller^Test", "PatientID": "007"}
     buffers = {
         "Config": "".join(f'<ParamLong."{key}"> {{ {value} }}\n' for key, value in numbers.items()),
-        "Dicom": "".join(f'<ParamString."{key}"> {{ "{value}" }}\n' for key, value in texts.items()),
+        "Dicom": xprotocol
+        + "".join(f'<ParamString."{key}"> {{ "{value}" }}\n' for key, value in texts.items()),
         "MeasYaps": "### ASCCONV BEGIN ###\n"
         + "".join(f"{key}\t = \t{value}\n" for key, value in ascconv.items())
         + "\n### ASCCONV END ###",
@@ -43,9 +47,9 @@ def protocol(rows, columns, coils="ABCD", name="gre"):
     return struct.pack("<II", len(body) + 8, len(buffers)) + body
 
 
-def block(data, line=0, mask=0, is_vb=False, centre_line=0, position=(0, 0, 0)):
+def block(data, line=0, mask=0, is_vb=False, centre_line=0, position=(0, 0, 0), uid=7):
     coils, samples = data.shape
-    start = struct.pack("<IiIII", 192 + data.nbytes, 7, 1, 14_400_000 + 4 * line, 0)
+    start = struct.pack("<IiIII", 192 + data.nbytes, uid, 1, 14_400_000 + 4 * line, 0)
     middle = struct.pack(
         "<QHH14H2HHHfIHH", mask, samples, coils, line, *[0] * 15, samples // 2, 0, 0, 0, centre_line, 0
     )
@@ -58,17 +62,24 @@ def block(data, line=0, mask=0, is_vb=False, centre_line=0, position=(0, 0, 0)):
     )
 
 
-def measurement(kspace, is_vb=False, coils="ABCD", **fields):
+def measurement(kspace, is_vb=False, coils="ABCD", more=None, xprotocol="", masks=None, **fields):
     """From (coil, y, x) with the readout oversampled twice. A physiology packet lies between the lines."""
     _, rows, samples = kspace.shape
     blocks = [
-        block(kspace[:, row], row, FIRST * (row == 0) | LAST * (row == rows - 1), is_vb, rows // 2, **fields)
+        block(
+            kspace[:, row],
+            row,
+            (masks or {}).get(row, 0) | FIRST * (row == 0) | LAST * (row == rows - 1),
+            is_vb,
+            rows // 2,
+            **fields,
+        )
         for row in range(rows)
     ]
     if not is_vb:
         blocks.insert(3, block(np.zeros((1, 12), "c8"), mask=SYNC)[: 192 + 96])
     return (
-        protocol(rows, samples // 2, coils)
+        protocol(rows, samples // 2, coils, more=more, xprotocol=xprotocol)
         + b"".join(blocks)
         + block(np.zeros((1, 16), "c8"), mask=END, is_vb=is_vb)
     )

@@ -5,12 +5,16 @@ import numpy as np
 from ksteer_gadgets.algorithms.calibration.epi import is_split
 from ksteer_gadgets.gadget import Scan, Tell, ignore
 from ksteer_gadgets.layout.counters import position
-from ksteer_gadgets.layout.placeholder import is_counted, is_placeholder
+from ksteer_gadgets.layout.placeholder import (
+    GRADIENTS,
+    PLACED_BY,
+    is_counted,
+    is_placeholder,
+    is_unplaced_pulseq,
+)
 from ksteer_gadgets.mrd.header import Encoding
 from ksteer_gadgets.mrd.messages import Readout, ReadoutHead
 
-PLACED_BY, GRADIENTS = "ksteer_placed_by", "gradients"
-"""A trajectory parameter and its value, for counters that were worked out from a sequence's gradients."""
 AXIS_CHOICES = ("none", "x", "y", "xy", "z", "xz", "yz", "xyz")
 
 _SMALLEST_SHIFT = 0.05
@@ -35,6 +39,10 @@ def mirrored_axes(
     else:
         axes = "xyz" if is_volume else "xy"
         reason = "this is Siemens data placed by its counters, and the console mirrors it so"
+        if is_unplaced_pulseq(scan.header):
+            scan.warn(
+                "Pulseq data that its labels place may lie upside down; only --seq tells which way is up"
+            )
     scan.conclude("Orientation", f"flip={axes}", reason, tell)
     return axes
 

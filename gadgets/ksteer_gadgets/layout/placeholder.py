@@ -13,9 +13,12 @@ from ksteer_gadgets.layout.counters import position, step_limit
 from ksteer_gadgets.layout.echo import echo_sample, echo_step, energy
 from ksteer_gadgets.layout.steps import counters_of, fitting_size
 from ksteer_gadgets.mrd import flags
-from ksteer_gadgets.mrd.header import TICK_S, Encoding, Limit, Space
+from ksteer_gadgets.mrd.header import TICK_S, Encoding, Header, Limit, Space
 from ksteer_gadgets.mrd.messages import Readout
 
+PLACED_BY, GRADIENTS = "ksteer_placed_by", "gradients"
+"""A trajectory parameter and its value, for counters that were worked out from a sequence's gradients."""
+_TEMPLATE_TIMES_MS = ((100, 10), (50, 20))
 _FEWEST_LINES = 8
 _SHORTEST_TR_S = 2.5e-3
 _LONGEST_PERIOD = 8
@@ -33,6 +36,17 @@ def is_placeholder(encoding: Encoding) -> bool:
     """Whether the header declares a single line and a centre elsewhere, as Pulseq's template does."""
     limit = encoding.limits.get("kspace_encoding_step_1")
     return bool(limit and limit.maximum == 0 and limit.center and encoding.trajectory == "cartesian")
+
+
+def is_unplaced_pulseq(header: Header) -> bool:
+    """Whether Pulseq's interpreter wrote the header, labels or not, and no `--seq` has replaced it."""
+    encoding, kind = header.encodings[0], header.fields.get("sequenceParameters/sequence_type", "")
+    if encoding.trajectory_parameters.get(PLACED_BY) == GRADIENTS:
+        return False
+    # A converted file does not name its sequence, but has no type and the template's TR and TE.
+    is_template = not kind and (header.tr_ms, *header.te_ms) in _TEMPLATE_TIMES_MS
+    is_named = "pulseq" in (kind + header.fields.get("measurementInformation/protocolName", "")).lower()
+    return is_placeholder(encoding) or (header.is_siemens and (is_named or is_template))
 
 
 def is_counted(readouts: list[Readout]) -> bool:

@@ -83,7 +83,7 @@ def gap_fillers(imaging: list[Readout], flagged: list[Readout], scan: Scan) -> l
     scan.conclude(
         "Flags",
         f"the {COIL_CORRECTION} readouts are taken as imaging, without the gain that Siemens gives them",
-        "they hold the lines that the frame lacks",
+        "they hold the lines that the frame lacks, and only a twix protocol states that gain",
         scan.warn,
     )
     return flagged

@@ -73,9 +73,8 @@ def ramp_positions(readout: Readout, backward: bool, encoding: Encoding, scan: S
     scan.conclude(
         "Samples", "regridded the samples on the EPI ramps", "the header gives ramp times", scan.note
     )
-    kx = Trapezoid(up_us, flat_us, down_us, delay_us, dwell_us).sample_positions(
-        readout.head.number_of_samples
-    )
+    gradient = Trapezoid(up_us, flat_us, down_us, delay_us, dwell_us, timing.get("rampShape") == "sinusoidal")
+    kx = gradient.sample_positions(readout.head.number_of_samples)
     return -kx if backward else kx
 
 

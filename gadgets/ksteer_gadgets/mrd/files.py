@@ -16,6 +16,7 @@ from ksteer_gadgets.mrd.foreign import START_BYTES, foreign_kind, is_bruker
 from ksteer_gadgets.mrd.messages import Close, ConfigName, ConfigText, Query, Text
 
 STANDARD_INPUT = Path("-")
+TWIX = "Siemens twix"
 _FIRST_MESSAGE_IDS = (wire.CONFIG_NAME, wire.CONFIG_TEXT, wire.HEADER, wire.TEXT, wire.QUERY, wire.IMAGE)
 _MOST_TWIX_MEASUREMENTS = 64
 _RAID_HEADER_BYTES = 9736
@@ -94,7 +95,7 @@ class MessageFile:
         if is_twix(start):
             from ksteer_gadgets.twix.reader import TwixReader
 
-            self.kind, self._reader = "Siemens twix", TwixReader(stored, group, limits)
+            self.kind, self._reader = TWIX, TwixReader(stored, group, limits)
             return
         import h5py
 
@@ -137,6 +138,17 @@ class MessageFile:
     def is_cut(self) -> bool:
         """After reading: whether a stream or twix file ended before its last message."""
         return getattr(self._reader, "is_cut", False)
+
+    @property
+    def ending(self) -> str:
+        """What a cut file lacks."""
+        return "an end marker" if self.kind == TWIX else "a close message"
+
+    def blaming_cut(self, error: KsteerError) -> str:
+        """The error's text, led by the likelier cause if the file has proved to be cut."""
+        return (
+            f"{self.path} is cut short: {error}" if self.is_cut and " cut " not in str(error) else str(error)
+        )
 
 
 def read_messages(path: str | PathLike[str], group: str | None = None) -> Iterator[Any]:

@@ -6,7 +6,8 @@ import numpy as np
 
 from ksteer_gadgets.algorithms.calibration.epi import demodulation_lag, regridding_matrix, spread
 from ksteer_gadgets.gadget import Scan
-from ksteer_gadgets.layout.orientation import GRADIENTS, PLACED_BY, offset_mm
+from ksteer_gadgets.layout.orientation import offset_mm
+from ksteer_gadgets.layout.placeholder import GRADIENTS, PLACED_BY
 from ksteer_gadgets.layout.samples import kept_samples
 from ksteer_gadgets.layout.units import image_grid
 from ksteer_gadgets.limits import MEGABYTE

@@ -1,79 +1,75 @@
-"""The MRD header that a Siemens measurement's protocol amounts to."""
+"""The values in a Siemens measurement's protocol.
+
+twixtools' parser is not used: its time grows with the square of a word's length, and it alters text.
+"""
 
 import re
 import struct
-from typing import Any
+from collections import defaultdict
 
-from twixtools.twixprot import parse_buffer
+import numpy as np
 
 from ksteer_gadgets.errors import KsteerError
-from ksteer_gadgets.mrd.header import Encoding, Header, Limit, Space
+from ksteer_gadgets.text import decode
 
-_TRAJECTORIES = {1: "cartesian", 2: "radial", 4: "spiral"}
-_CALIBRATION_MODES = {2: "embedded", 4: "separate", 8: "separate"} | dict.fromkeys(
-    (16, 32, 64), "interleaved"
-)
-_RAMP_TIMES = {
-    "rampUpTime": "alRegridRampupTime",
-    "rampDownTime": "alRegridRampdownTime",
-    "flatTopTime": "alRegridFlattopTime",
-    "acqDelayTime": "alRegridDelaySamplesTime",
-    "numSamples": "alRegridDestSamples",
-}
-_RETROSPECTIVE_GATING = 8
-_NOISE_BANDWIDTH = "0.793"
-"""Of Siemens' receiver filter, relative to the sampling rate; siemens_to_ismrmrd writes the same."""
 _SEARCHED = ("MeasYaps", "Dicom", "Meas", "Config")
+_LARGEST_INDEX = 9999
+_LONGEST_WORD = 1 << 16
+_LONGEST_LIST = 128
+"""Of echo times and the like."""
+_MOST_ELEMENTS = 256
+_COIL_LISTS = ("asCoilSelectMeas", "sCoilSelectMeas.aRxCoilSelectData")
+_ASSIGNMENT = re.compile(r'^[ \t]*+([\w.\[\]]++)[ \t]*+=[ \t]*+("[^\r\n]*"|\S*+)', re.MULTILINE | re.ASCII)
+_INDEX = re.compile(r"\[(\d++)\]")
+_PARAMETER = re.compile(r'<Param(?:Bool|Long|String|Double)\."(\w++)">\s*+\{((?:"[^"\n]*+"|[^}])*+)')
+_QUOTED_OR_ATTRIBUTE = re.compile(r'("[^"\n]*+")|<Precision>\s*+\d*+|<\w++>[^\n]*+')
+_COIL_ROW = re.compile(r'\{\s*+\{\s*+"([^"\n]++)"\s*+\}' + 3 * r"\s*+\{\s*+([-+.\deE]*+)\s*+\}")
+"""A coil element, its FFT scale, and the real and imaginary parts of its raw-data correction."""
 
 
 class Protocol:
-    """The text buffers at the start of a measurement."""
+    """The text buffers at the start of a measurement. Paths are like `sSliceArray.asSlice.0.dThickness`."""
 
     def __init__(self, raw: bytes) -> None:
-        self._texts: dict[str, str] = {}
-        offset = 8
+        buffers, offset = {}, 8
         for _ in range(struct.unpack_from("<I", raw, 4)[0]):
             end = raw.index(b"\0", offset)
             (length,) = struct.unpack_from("<I", raw, end + 1)
-            self._texts[raw[offset:end].decode("latin1")] = raw[end + 5 : end + 5 + length].decode("latin1")
+            buffers[raw[offset:end].decode("latin1")] = raw[end + 5 : end + 5 + length]
             offset = end + 5 + length
-        self._sections = [parse_buffer(self._texts[name]) for name in _SEARCHED if name in self._texts]
-
-    def find(self, path: str) -> Any:
-        """The value at a path such as `sSliceArray.asSlice.0.dThickness`, or None."""
-        for value in self._sections:
-            try:
-                for step in path.split("."):
-                    value = value[int(step) if step.isdigit() else step]
-            except (KeyError, IndexError, TypeError):
-                continue
-            if value not in ("", []):
-                return value
-        return None
+        if (longest := max(map(len, raw.split()))) > _LONGEST_WORD:
+            raise KsteerError(
+                f"the twix protocol has a word of {longest} bytes, over the limit of {_LONGEST_WORD}"
+            )
+        self._texts = [buffers[name].decode("latin1") for name in _SEARCHED if name in buffers]
+        self._sections = list(map(_values, self._texts))
 
     def numbers(self, path: str) -> list[float]:
-        value = self.find(path)
-        items = value.split() if isinstance(value, str) else value if isinstance(value, list) else [value]
-        try:
-            return [float.fromhex(item) if "0x" in str(item) else float(item or 0) for item in items]
-        except ValueError:
-            return []
+        """A list, from the first buffer that sets it. The protocol leaves out what is zero or not set."""
+        for section in self._sections:
+            names = [path] if path in section else [f"{path}.{index}" for index in range(_LONGEST_LIST)]
+            while names and names[-1] not in section:
+                names.pop()
+            if words := " ".join(section.get(name, ["0"])[-1] for name in names).replace('"', "").split():
+                try:
+                    return [float.fromhex(word) if "0x" in word else float(word) for word in words]
+                except ValueError:
+                    break
+        return []
 
     def number(self, path: str, default: float = 0) -> float:
-        """The protocol leaves out what is zero or not set."""
         return next(iter(self.numbers(path)), 0) or default
 
     def count(self, path: str) -> int:
         return int(self.number(path, 1))
 
-    def text(self, name: str) -> str:
-        """Read from the buffer itself, since the parser would turn an identifier such as 007 into 7.0."""
-        for section in _SEARCHED:
-            pattern = rf'<ParamString\."{name}">\s*{{\s*(?:<\w+>[^\n]*\n\s*)*"([^"]+)"'
-            if found := re.search(pattern, self._texts.get(section, "")):
-                return found[1].strip()
-        value = self.find(name)
-        return value if isinstance(value, str) else ""
+    def text(self, path: str) -> str:
+        """Older software writes a Western code page, and newer UTF-8. A quote within text is doubled."""
+        for value in (value for section in self._sections for value in section.get(path, ())):
+            quoted = re.search(r'"((?:[^"]|"")*+)"', value)
+            if quoted and (text := decode(quoted[1].replace('""', '"').encode("latin1")).strip()):
+                return text
+        return ""
 
     @property
     def dwell_us(self) -> float:
@@ -82,123 +78,41 @@ class Protocol:
     @property
     def coil_labels(self) -> list[str]:
         """In the order of the ADC channels, which is that of the stored data."""
-        elements = (
-            self.find("sCoilSelectMeas.aRxCoilSelectData.0.asList")
-            or self.find("asCoilSelectMeas.0.asList")
-            or []
-        )
-        channels = {
-            element.get("lADCChannelConnected", element.get("lRxChannelConnected", 0)): element[
-                "sCoilElementID"
-            ]
-            for element in elements
-            if element.get("lElementSelected") and "sCoilElementID" in element
-        }
-        parts = ("tCoilID", "lCoilCopy", "tElement")
-        return [":".join(str(channels[n].get(part, "")) for part in parts) for n in sorted(channels)]
+        labels = {}
+        for element in (f"{coils}.0.asList.{n}" for coils in _COIL_LISTS for n in range(_MOST_ELEMENTS)):
+            name = f"{element}.sCoilElementID"
+            if (part := self.text(f"{name}.tElement")) and self.number(f"{element}.lElementSelected"):
+                channel = self.number(f"{element}.lADCChannelConnected") or self.number(
+                    f"{element}.lRxChannelConnected"
+                )
+                labels[channel] = f"{self.text(f'{name}.tCoilID')}:{self.count(f'{name}.lCoilCopy')}:{part}"
+        return [labels[channel] for channel in sorted(labels)]
+
+    @property
+    def raw_data_correction(self) -> np.ndarray | None:
+        """(coil,): the gains that bring readouts taken at low receiver gain to the scale of the others."""
+        elements = [label.rpartition(":")[2] for label in self.coil_labels]
+        for table in (t for text in self._texts for t in text.split('"dRawDataCorrectionFactorIm"')[1:]):
+            # Two coils may have elements of the same name, which are then listed in the channels' order.
+            gains = defaultdict(list)
+            for name, _, real, imaginary in _COIL_ROW.findall(table.partition("<Param")[0]):
+                gains[name].append(complex(float(real or 0), float(imaginary or 0)))
+            found = np.array([gains[name].pop(0) for name in elements if gains[name]], np.complex64)
+            if 0 < len(found) == len(elements) and found.all() and np.isfinite(found).all():
+                return found
+        return None
 
 
-def header_of(protocol: Protocol) -> Header:
-    if (bands := protocol.count("sSliceAcceleration.lMultiBandFactor")) > 1:
-        raise KsteerError(f"this scan excites {bands} slices at once, which ksteer does not separate")
-    study = [protocol.text("PatientLOID")[5:], protocol.text("StudyLOID")[5:]]
-    prefix = "_".join([protocol.text("DeviceSerialNumber"), *study])
-    # The measurements that it depends on are the RF map, the coil sensitivities and the noise scan.
-    noise_uid = int([*protocol.numbers("ReconMeasDependencies"), 0, 0, 0][2])
-    header = Header(
-        encodings=[_encoding(protocol)],
-        measurement_id=f"{prefix}_{int(protocol.number('MeasUID'))}",
-        noise_measurement_id=f"{prefix}_{noise_uid}" if noise_uid > 0 else "",
-        coil_labels=protocol.coil_labels,
-        larmor_frequency_hz=int(protocol.number("lFrequency")),
-        tr_ms=protocol.number("alTR") / 1000 or None,
-        te_ms=[time_us / 1000 for time_us in protocol.numbers("alTE")[: protocol.count("lContrasts")]],
-        flip_angle_deg=protocol.number("adFlipAngleDegree") or None,
-        fields={path: text for path, text in _descriptions(protocol).items() if text},
-    )
-    phases = int(protocol.number("sPhysioImaging.lRetroGatedImages"))
-    if phases and protocol.number("sPhysioImaging.lMethod1") == _RETROSPECTIVE_GATING:
-        header.user_parameters["RetroGatedImages"] = phases
-    return header
-
-
-def _descriptions(protocol: Protocol) -> dict[str, str]:
-    def date(pattern: str, text: str) -> str:
-        found = re.search(pattern.format(r"((?:19|20)\d\d)(0[1-9]|1[0-2])([0-2]\d|3[01])"), text)
-        return "-".join(found.groups()) if found else ""
-
-    frame_uid = protocol.text("tFrameOfReference")
-    return {
-        "subjectInformation/patientName": protocol.text("tPatientName"),
-        "subjectInformation/patientID": protocol.text("PatientID"),
-        "subjectInformation/patientBirthdate": date("^{}$", protocol.text("PatientBirthDay")),
-        "subjectInformation/patientGender": {1: "F", 2: "M", 3: "O"}.get(
-            int(protocol.number("lPatientSex")), ""
-        ),
-        # The protocol has no study date, but Siemens builds its UIDs from the date and time.
-        "studyInformation/studyDate": date(r"\.{}\d{{6}}", frame_uid),
-        "studyInformation/studyDescription": protocol.text("tStudyDescription"),
-        "measurementInformation/patientPosition": protocol.text("tPatientPosition"),
-        "measurementInformation/protocolName": protocol.text("tProtocolName"),
-        "measurementInformation/frameOfReferenceUID": frame_uid,
-        "acquisitionSystemInformation/systemVendor": protocol.text("Manufacturer") or "SIEMENS",
-        "acquisitionSystemInformation/systemModel": protocol.text("ManufacturersModelName"),
-        "acquisitionSystemInformation/systemFieldStrength_T": str(
-            protocol.number("flMagneticFieldStrength") or ""
-        ),
-        "acquisitionSystemInformation/relativeReceiverNoiseBandwidth": _NOISE_BANDWIDTH,
-        "acquisitionSystemInformation/institutionName": protocol.text("InstitutionName"),
-    }
-
-
-def _encoding(protocol: Protocol) -> Encoding:
-    trajectory = _TRAJECTORIES.get(int(protocol.number("sKSpace.ucTrajectory", 1)), "other")
-    depth_mm, height_mm, width_mm = (
-        protocol.number(f"sSliceArray.asSlice.0.{name}")
-        for name in ("dThickness", "dPhaseFOV", "dReadoutFOV")
-    )
-    columns = int(protocol.number("ImageColumns") or protocol.number("sKSpace.lBaseResolution"))
-    rows, partitions = protocol.count("iPEFTLength"), protocol.count("i3DFTLength")
-    slices = protocol.count("sKSpace.lImagesPerSlab") if partitions > 1 else 1
-    recon = Space((slices, int(protocol.number("ImageLines")), columns), (depth_mm, height_mm, width_mm))
-    if protocol.number("sKSpace.uc2DInterpolation"):
-        rows //= 2
-    if trajectory == "cartesian":
-        oversampling = protocol.number("flReadoutOSFactor", 2)
-        # An asymmetric echo has fewer Fourier columns than the grid that it lies on.
-        columns = round(protocol.number("sKSpace.lBaseResolution") * oversampling)
-        width_mm *= oversampling
-    depth_mm *= 1 + protocol.number("sKSpace.dSliceOversamplingForDialog")
-    height_mm *= 1 + protocol.number("phaseOversampling")
-    ramps: dict[str, int | float | str] = {}
-    if protocol.number("alRegridRampupTime") and protocol.number("alRegridRampdownTime"):
-        ramps = {name: int(protocol.number(path)) for name, path in _RAMP_TIMES.items()}
-        ramps["dwellTime"] = protocol.dwell_us
-    return Encoding(
-        encoded=Space((partitions, rows, columns), (depth_mm, height_mm, width_mm)),
-        recon=recon,
-        trajectory=trajectory,
-        limits=_limits(protocol, partitions),
-        trajectory_parameters=ramps,
-        calibration_mode=_CALIBRATION_MODES.get(int(protocol.number("sPat.ucRefScanMode")), "other"),
-        acceleration=(protocol.count("sPat.lAccelFact3D"), protocol.count("sPat.lAccelFactPE")),
-    )
-
-
-def _limits(protocol: Protocol, partitions: int) -> dict[str, Limit]:
-    """The centres are nominal: with partial Fourier, the readouts carry the true ones."""
-    counts = {
-        "slice": protocol.count("sSliceArray.lSize"),
-        "set": protocol.count("iNSet"),
-        "phase": protocol.count("sPhysioImaging.lPhases"),
-        "repetition": int(protocol.number("lRepetitions")) + 1,
-        "contrast": protocol.count("lContrasts"),
-        "average": protocol.count("lAverages"),
-    }
-    limits = {name: Limit(0, count - 1, 0) for name, count in counts.items()}
-    centre = protocol.count("sKSpace.lPhaseEncodingLines") // 2
-    limits["kspace_encoding_step_1"] = Limit(0, protocol.count("iNoOfFourierLines") - 1, centre)
-    if partitions > 1:
-        centre = protocol.count("sKSpace.lPartitions") // 2
-        limits["kspace_encoding_step_2"] = Limit(0, protocol.count("iNoOfFourierPartitions") - 1, centre)
-    return limits
+def _values(text: str) -> dict[str, list[str]]:
+    """Every mention of each path, in the buffer's ASCCONV lines and then in its XProtocol parameters."""
+    values: dict[str, list[str]] = defaultdict(list)
+    lines = text.partition("### ASCCONV BEGIN")[2].partition("### ASCCONV END")[0]
+    for name, value in _ASSIGNMENT.findall(lines):
+        if max(map(float, _INDEX.findall(name)), default=0) > _LARGEST_INDEX:
+            raise KsteerError(
+                f"the twix protocol has an index over the limit of {_LARGEST_INDEX}, in {name[:60]}"
+            )
+        values[_INDEX.sub(r".\1", name)].append(value)
+    for name, value in _PARAMETER.findall(text):
+        values[name].append(_QUOTED_OR_ATTRIBUTE.sub(r"\1", value))
+    return dict(values)

@@ -1,5 +1,6 @@
 """One measurement of a twix file, with the noise scan that an earlier one holds."""
 
+import contextlib
 import struct
 from collections.abc import Iterator
 from itertools import chain
@@ -16,7 +17,8 @@ from ksteer_gadgets.mrd.header import Header, coil_order, time_of_day
 from ksteer_gadgets.mrd.header_xml import header_to_xml
 from ksteer_gadgets.mrd.messages import HeaderXml, Readout
 from ksteer_gadgets.mrd.wire import StreamCutError
-from ksteer_gadgets.twix.protocol import Protocol, header_of
+from ksteer_gadgets.twix.header import header_of
+from ksteer_gadgets.twix.protocol import Protocol
 from ksteer_gadgets.twix.readouts import read_readouts
 
 _NOISE_DWELL_US = {"AdjCoilSens": 5.0, "AdjQuietCoilSens": 4.0}
@@ -60,9 +62,12 @@ class TwixReader:
         yield HeaderXml(header_to_xml(header))
         if first is None:
             return
-        if not first.head.flags & flags.NOISE:
-            yield from self._earlier_noise(file, earlier, header, len(first.data))
+        noise = self._earlier_noise(file, earlier, header, len(first.data))
         for readout in chain([first], readouts):
+            # The sequence's own noise readouts stay first, where `--seq` pairs them with its ADC events.
+            if noise and not readout.head.flags & flags.NOISE:
+                yield from noise
+                noise = []
             self.fraction_read = min((file.tell() - chosen.start) / (chosen.end - chosen.start), 1)
             yield readout
 
@@ -71,6 +76,8 @@ class TwixReader:
         size, start = self._path.stat().st_size, file.read(MultiRaidFileHeader.itemsize)
         if any(start[:4]):
             found = [_Measurement(0, size, is_vb=True)]
+        elif len(start) < MultiRaidFileHeader.itemsize:
+            raise StreamCutError("the file ends within its list of measurements")
         else:
             raid = np.frombuffer(start, MultiRaidFileHeader, 1)[0]
             entries = raid["entry"][: raid["hdr"]["count_"]][["off_", "len_"]].tolist()
@@ -93,23 +100,26 @@ class TwixReader:
         if "XA" in protocol.text("SoftwareVersions"):
             noise_dwell_us = _XA_NOISE_DWELL_US
         return protocol, read_readouts(
-            file, measurement.end, measurement.is_vb, protocol.dwell_us, noise_dwell_us, self._limits
+            file, measurement.end, measurement.is_vb, protocol, noise_dwell_us, self._limits
         )
 
     def _earlier_noise(
         self, file: BinaryIO, earlier: list[_Measurement], header: Header, coil_count: int
     ) -> list[Readout]:
-        """From the latest measurement that has noise readouts of this scan's coils, in their order."""
-        for measurement in reversed(earlier):
-            protocol, readouts = self._open(file, measurement)
-            noise = [readout for readout in readouts if readout.head.flags & flags.NOISE]
-            labels = protocol.coil_labels
+        """The longest noise scan of this scan's coils, in their order; of equally long ones, the latest."""
+        longest: list[Readout] = []
+        for measurement in earlier:
+            noise: list[Readout] = []
+            labels: list[str] = []
+            with contextlib.suppress(StreamCutError):
+                protocol, readouts = self._open(file, measurement)
+                labels = protocol.coil_labels
+                noise.extend(readout for readout in readouts if readout.head.flags & flags.NOISE)
             if len(header.coil_labels) != coil_count or not labels:
                 noise = [readout for readout in noise if len(readout.data) == coil_count]
             elif (order := coil_order(labels, header.coil_labels)) is not None:
                 noise = [one.replace(one.data[order]) for one in noise if len(one.data) == len(labels)]
             else:
                 continue
-            if noise:
-                return noise
-        return []
+            longest = max(noise, longest, key=lambda scan: sum(readout.data.size for readout in scan))
+        return longest

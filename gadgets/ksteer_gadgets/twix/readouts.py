@@ -14,6 +14,7 @@ from ksteer_gadgets.limits import Limits
 from ksteer_gadgets.mrd import flags
 from ksteer_gadgets.mrd.messages import NO_TRAJECTORY, AcquisitionHeader, Readout
 from ksteer_gadgets.mrd.wire import StreamCutError
+from ksteer_gadgets.twix.protocol import Protocol
 
 _FLAGS = {
     "NOISEADJSCAN": flags.NOISE,
@@ -37,16 +38,16 @@ _SAMPLE_BYTES = 8
 
 
 def read_readouts(
-    file: BinaryIO, end: int, is_vb: bool, dwell_us: float, noise_dwell_us: float | None, limits: Limits
+    file: BinaryIO, end: int, is_vb: bool, protocol: Protocol, noise_dwell_us: float | None, limits: Limits
 ) -> Iterator[Readout]:
-    """From the file's position to the block that ends the measurement, or else to byte `end`.
+    """From the file's position to the block that ends the measurement. It is cut if byte `end` is first.
 
     VB software repeats the whole block header before each channel; later software has a short one there.
     """
     header_type = mdh_def.VB17_header if is_vb else mdh_def.Scan_header
     header_bytes = ctypes.sizeof(header_type)
     channel_bytes = header_bytes if is_vb else ctypes.sizeof(mdh_def.Channel_header)
-    position = file.tell()
+    position, dwell_us, gains = file.tell(), protocol.dwell_us, protocol.raw_data_correction
     while position + header_bytes <= end:
         file.seek(position)
         block = header_type.from_buffer_copy(_exactly(file, header_bytes))
@@ -70,7 +71,12 @@ def read_readouts(
         if head.flags & flags.NOISE:
             # No file states this. A sequence's own noise readout lasts 7.68 ms, on a raster of 0.1 µs.
             head.sample_time_us = noise_dwell_us or 76800 // samples / 10
-        yield Readout(head, channels[:, -samples:].copy(), NO_TRAJECTORY)
+        data = channels[:, -samples:].copy()
+        if head.flags & flags.SURFACE_COIL_CORRECTION and gains is not None and len(gains) == coils:
+            data *= gains[:, None]
+            head.flags &= ~flags.SURFACE_COIL_CORRECTION
+        yield Readout(head, data, NO_TRAJECTORY)
+    raise StreamCutError("the measurement has no end marker")
 
 
 def _exactly(file: BinaryIO, count: int) -> bytes:

@@ -17,7 +17,7 @@ from ksteer_gadgets.errors import KsteerError
 from ksteer_gadgets.gadget import Scan, ignore
 from ksteer_gadgets.live.request import parameters_text
 from ksteer_gadgets.mrd import flags
-from ksteer_gadgets.mrd.files import MessageFile
+from ksteer_gadgets.mrd.files import TWIX, MessageFile
 from ksteer_gadgets.mrd.hdf5_writer import Hdf5Writer
 from ksteer_gadgets.mrd.header_xml import parse_header
 from ksteer_gadgets.mrd.messages import ConfigName, HeaderXml, Image, Readout, Text
@@ -68,7 +68,10 @@ def replay(
             (partial for partial, exporter in zip(partials, exporters, strict=True) if not exporter), None
         )
         store = store or Path(stack.enter_context(tempfile.TemporaryDirectory())) / "images.h5"
-        image_count = _reconstruct(file, store, options, report, progress)
+        try:
+            image_count = _reconstruct(file, store, options, report, progress)
+        except KsteerError as error:
+            raise KsteerError(file.blaming_cut(error)) from None
         for partial, exporter in zip(partials, exporters, strict=True):
             if exporter and image_count:
                 exporter(store, partial, report)
@@ -106,7 +109,7 @@ def _reconstruct(
         if file.is_cut:
             scan.is_cut = True
             scan.warn(
-                f"the recording ends without a close message, after {counts['readouts']} whole readouts"
+                f"the file is cut: it ends without {file.ending}, after {counts['readouts']} whole readouts"
             )
 
     stream = watched(paced(messages, scan.header.tr_ms) if options.realtime else messages)
@@ -115,10 +118,17 @@ def _reconstruct(
         contextlib.closing(_results(header_xml, stream, scan, options)) as results,
     ):
         writer.write(header_xml)
-        for result in results:
-            if isinstance(result, Image):
-                writer.write(result)
-                counts["images"] += 1
+        newest = None
+        for image in (result for result in results if isinstance(result, Image)):
+            if newest:
+                writer.write(newest)
+            newest = image
+            counts["images"] += 1
+        if newest:
+            # A server is not told of the cut, and twix flags the end of a frame even if more were to come.
+            if file.is_cut and (options.server or file.kind == TWIX):
+                newest.meta["Incomplete"] = ["1"]
+            writer.write(newest)
     is_noise_scan = counts["noise"] and not counts["readouts"]
     if not (counts["images"] or is_noise_scan or file.is_cut):
         cause = (

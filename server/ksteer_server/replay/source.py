@@ -21,9 +21,10 @@ def open_scan(
     messages = iter(file)
     header = next(messages, None)
     if not isinstance(header, HeaderXml):
-        raise KsteerError(
-            f"{file.path} {'was cut before the end of its' if file.is_cut else 'has no'} MRD header"
+        fault = (
+            "was cut before the end of its header or first readout" if file.is_cut else "has no MRD header"
         )
+        raise KsteerError(f"{file.path} {fault}")
     if seq is None:
         if top_up:
             raise KsteerError("--join needs the first scan's sequence as --seq")

@@ -24,13 +24,18 @@ class Trapezoid:
     ramp_down_us: float
     delay_us: float
     dwell_us: float
+    is_sinusoidal: bool = False
+    """Each ramp is a quarter of a sine wave."""
 
     def _area(self, time_us: np.ndarray) -> np.ndarray:
         rising = np.clip(time_us, 0, self.ramp_up_us)
         flat = np.clip(time_us - self.ramp_up_us, 0, self.flat_top_us)
         falling = np.clip(time_us - self.ramp_up_us - self.flat_top_us, 0, self.ramp_down_us)
-        ramps = rising**2 / (2 * (self.ramp_up_us or 1)) - falling**2 / (2 * (self.ramp_down_us or 1))
-        return ramps + flat + falling
+        up_us, down_us = self.ramp_up_us or 1, self.ramp_down_us or 1
+        if self.is_sinusoidal:
+            up, down = 1 - np.cos(np.pi / 2 * rising / up_us), np.sin(np.pi / 2 * falling / down_us)
+            return flat + 2 / np.pi * (up_us * up + down_us * down)
+        return rising**2 / (2 * up_us) + flat + falling - falling**2 / (2 * down_us)
 
     def sample_positions(self, sample_count: int) -> np.ndarray:
         """kx in the middle of each dwell, as a fraction of the extent that the window covers."""
