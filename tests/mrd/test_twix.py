@@ -2,11 +2,13 @@
 
 import subprocess
 import sys
+from pathlib import Path
 
 import h5py
 import numpy as np
 import pydicom
 import pytest
+from scipy.integrate import cumulative_trapezoid
 
 from ksteer_gadgets.algorithms.fourier import resize_centred, to_kspace
 from ksteer_gadgets.algorithms.metrics import relative_error
@@ -14,9 +16,11 @@ from ksteer_gadgets.errors import KsteerError
 from ksteer_gadgets.mrd.files import read_messages
 from ksteer_gadgets.mrd.header_xml import parse_header
 from ksteer_gadgets.mrd.messages import ismrmrd
+from ksteer_gadgets.twix.protocol import Protocol
 from tests import twix_files
 from tests.scans import (
     coil_images,
+    exact_samples,
     half_turn,
     header,
     ksteer,
@@ -65,7 +69,9 @@ def test_the_noise_scan_of_an_earlier_measurement_whitens_by_coil_label(tmp_path
     body_coil = twix_files.block(np.ones((2, 128), "c8"), mask=twix_files.NOISE)
     adjustment = twix_files.protocol(32, 32, "DCBA", "AdjCoilSens") + b"".join([*noise, body_coil])
     path = saved(tmp_path / "scan.dat", twix_files.multi_raid(adjustment, twix_files.measurement(KSPACE)))
-    whitened = np.linalg.norm(coil_images(TRUTH) / np.diag(mixing)[:, None, None], axis=0) * 0.793**0.5
+    whitened = (
+        np.linalg.norm(coil_images(TRUTH) / np.diag(mixing)[:, None, None], axis=0) * (2 * 0.793) ** 0.5
+    )
     np.testing.assert_allclose(replay_file(path).pixels, whitened, rtol=0.04, atol=1)
     assert "holds no image" in replay_file(path, "--group", "1").text
     assert "measurements 1 to 2" in replay_file(path, "--group", "3").text
@@ -75,6 +81,132 @@ def test_a_cut_twix_file_gives_a_marked_image(tmp_path):
     outcome = replay_file(saved(tmp_path / "scan.dat", SCAN[:-30_000]))
     assert "Incomplete" in outcome.images[0].meta
     assert "cut before" in replay_file(saved(tmp_path / "scan.dat", SCAN[:10_500])).text
+
+
+@pytest.mark.parametrize("is_vb", [False, True])
+@pytest.mark.parametrize("lost_lines", [0, 5])
+def test_a_file_cut_between_readouts_is_incomplete(tmp_path, is_vb, lost_lines):
+    end, line = (len(twix_files.block(data, is_vb=is_vb)) for data in (np.zeros((1, 16)), KSPACE[:, 0]))
+    content = twix_files.measurement(KSPACE, is_vb)[: -end - lost_lines * line]
+    path = saved(tmp_path / "scan.dat", content if is_vb else twix_files.multi_raid(content))
+    outcome = replay_file(path)
+    assert "Incomplete" in outcome.images[0].meta and "is cut: it ends without an end marker" in outcome.text
+
+
+def test_every_message_about_a_cut_file_says_so(tmp_path):
+    for length in (600, 10_240, *np.random.default_rng(0).integers(10_240, 40_000, 6)):
+        assert " cut" in replay_file(saved(tmp_path / "scan.dat", SCAN[:length])).text
+    hdf5 = write_hdf5(tmp_path / "raw.h5", header(), lines()).read_bytes()
+    assert "it is cut short" in replay_file(saved(tmp_path / "raw.h5", hdf5[:-5000])).text
+    seq = Path(__file__).parents[1] / "released" / "gre.seq"
+    short = twix_files.measurement(KSPACE[:, :15, :30], is_vb=True)[:-5000]
+    assert (
+        "is cut short: the raw data has"
+        in replay_file(saved(tmp_path / "scan.dat", short), "--seq", seq).text
+    )
+
+
+def scan_with(tmp_path, kspace=KSPACE, **options):
+    return saved(tmp_path / "scan.dat", twix_files.multi_raid(twix_files.measurement(kspace, **options)))
+
+
+@pytest.mark.parametrize(("coils", "listed"), [("ABCD", (2, 0, 3, 1)), ("ABAB", (0, 1, 2, 3))])
+def test_the_raw_data_correction_is_applied_by_coil_element(tmp_path, coils, listed):
+    gains, kspace = np.array([2 - 0.3j, 1.9, -7.8 + 3.8j, 2.1 + 0.4j]), KSPACE.copy()
+    kspace[:, 20:28] /= gains[:, None, None]
+    rows = "".join(
+        f'{{ {{ "{coils[n]}" }} {{ 8.8 }} {{ {gains[n].real} }} {{ {gains[n].imag or ""} }} }}'
+        for n in listed
+    )
+    field = '<ParamDouble."dRawDataCorrectionFactorIm"> { } } }'
+    options = {"coils": coils, "masks": dict.fromkeys(range(20, 28), twix_files.LOW_GAIN)}
+    outcome = replay_file(
+        scan_with(tmp_path, kspace, xprotocol=f"{field} {{ }} {field} {{ {rows} }}", **options)
+    )
+    assert outcome.error(TRUTH) < 1e-5 and "WARNING" not in outcome.text
+    assert "without the gain" in replay_file(scan_with(tmp_path, kspace, **options)).text
+
+
+@pytest.mark.parametrize("mode", [2, 4])
+def test_ramps_have_the_shape_that_the_protocol_states(tmp_path, mode):
+    fine_us = np.linspace(0, 640, 6401)
+    ramp = np.minimum(np.minimum(fine_us, 640 - fine_us) / 240, 1)
+    area = cumulative_trapezoid(np.sin(np.pi / 2 * ramp) if mode == 4 else ramp, initial=0)
+    kx = np.interp(5 * (np.arange(128) + 0.5), fine_us, area) / area[-1] - 0.5
+    paths = np.stack(np.broadcast_arrays(kx, (np.arange(48)[:, None] - 24) / 48), axis=-1)
+    timing = {"Mode": mode, "RampupTime": 240, "FlattopTime": 160, "RampdownTime": 240, "DestSamples": 128}
+    more = {f"alRegrid{name}[0]": value for name, value in timing.items()}
+    kspace = exact_samples(half_turn(coil_images(TRUTH)), paths).astype(np.complex64)
+    assert replay_file(scan_with(tmp_path, kspace, more=more)).error(TRUTH) < 0.005
+
+
+def test_a_leading_noise_readout_does_not_displace_the_adjustments_noise_scan(tmp_path):
+    def noise(count, std, uid):
+        return b"".join(
+            twix_files.block(r.data, mask=twix_files.NOISE, uid=uid)
+            for r in noise_readouts(std * np.eye(4), count)
+        )
+
+    adjustment = twix_files.protocol(32, 32, name="AdjCoilSens") + noise(16, 1e-3, 1)
+    scan, start = twix_files.measurement(KSPACE), len(twix_files.protocol(48, 64))
+    led = scan[:start] + noise(1, 0.01, 7) + scan[start:]
+    plain, *others = (
+        replay_file(saved(tmp_path / "scan.dat", twix_files.multi_raid(adjustment, *later))).pixels
+        for later in ([scan], [led], [led, scan])
+    )
+    np.testing.assert_array_equal(others, [plain] * 2)
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "cp1252"])
+def test_dicom_gets_the_protocols_name_table_and_inversion(tmp_path, encoding):
+    name = ('Žofie ""Zo""^Müller}' + "é" * 60).encode(encoding).decode("latin1")
+    xprotocol = f'<ParamString."tPatientName"> {{ "{name}" }}<ParamLong."lGlobalTablePosTra"> {{ -120 }}'
+    for inversion, ti_ms in ((1, 900), (4, None)):
+        more = {"alTI[0]": 900_000, "sPrepPulses.ucInversion": hex(inversion)}
+        replay_file(
+            scan_with(tmp_path, xprotocol=xprotocol, more=more, position=(0, 0, 5)),
+            "-o",
+            tmp_path / "out.dcm",
+        )
+        dicom = pydicom.dcmread(tmp_path / "out.dcm")
+        assert dicom.PatientName == ('Žofie "Zo"^Müller}' + "é" * 60)[:64]
+        assert (dicom.ImagePositionPatient[2], dicom.get("InversionTime")) == (pytest.approx(-115), ti_ms)
+
+
+@pytest.mark.parametrize(
+    ("more", "named"),
+    [
+        ({"alTE[2000000000]": 1}, "index over the limit of 9999, in alTE"),
+        ({"tFree": "x" * 200_000}, "over the limit of 65536"),
+        ({"sSpecPara.lVectorSize": 1024}, "spectroscopy"),
+        ({"sSliceAcceleration.lMultiBandFactor": 2}, "multiband"),
+    ],
+)
+def test_a_protocol_that_cannot_be_honoured_is_refused_by_name(tmp_path, more, named):
+    outcome = replay_file(scan_with(tmp_path, more=more))
+    assert outcome.status == 1 and named in outcome.text
+
+
+def test_any_numbers_and_text_come_back_from_a_protocol():
+    rng = np.random.default_rng(0)
+    for _ in range(50):
+        times = (rng.integers(1, 10**7, 6) * [*rng.integers(2, size=5), 1]).tolist()
+        text = "".join(rng.choice(list('aß漢"{}<>=# '), 12)).strip()
+        quoted = '"' + text.replace('"', '""').encode().decode("latin1") + '"'
+        more = {f"alTD[{n}]": rng.choice([str, hex])(time) for n, time in enumerate(times) if time}
+        xprotocol = f'<ParamString."tOne">\n{{\n<MaxSize> 1\n{quoted}\n}}'
+        protocol = Protocol(twix_files.protocol(8, 8, more=more | {"tOther": quoted}, xprotocol=xprotocol))
+        assert (protocol.numbers("alTD"), protocol.text("tOne"), protocol.text("tOther")) == (
+            times,
+            text,
+            text,
+        )
+
+
+def test_labelled_pulseq_data_without_its_sequence_may_lie_upside_down(tmp_path):
+    for name, is_doubted in (("%CustomerSeq%\\pulseq", True), ("%SiemensSeq%\\gre", False)):
+        more = {"tSequenceFileName": f'"{name}"', "alTR[0]": 100_000, "alTE[0]": 10_000}
+        assert ("upside down" in replay_file(scan_with(tmp_path, more=more)).text) == is_doubted
 
 
 def test_a_damaged_twix_file_gives_messages_or_a_clear_error(tmp_path):
@@ -120,6 +252,8 @@ def test_a_pipe_works(tmp_path, kind, name):
         ("P12345", np.float32(24).tobytes().ljust(34, b"\0") + b"GE_MED_NMR", "ge_to_ismrmrd"),
         ("P12345.7", np.float32(28.002).tobytes(), "ge_to_ismrmrd"),
         ("scan.lab", b"\x10\x20", "philips_to_ismrmrd"),
+        ("scan.list", b"# === ", ".raw/.lab/.sin instead"),
+        ("scan.data", b"\x10\x20", "knows no converter"),
         ("scan.raw", b"", "philips_to_ismrmrd"),
         ("fid", b"\x01\0\0\0\x09\0\0\0", "bruker_to_ismrmrd"),
         ("rawdata.job0", b"\0\0\0\0\x09\0\0\0", "bruker_to_ismrmrd"),
@@ -132,9 +266,10 @@ def test_other_formats_are_refused_by_name(tmp_path, name, start, named):
 
 
 def test_other_hdf5_formats_and_version_2_on_the_wire_are_named(tmp_path, shared_server):
-    with h5py.File(tmp_path / "ScanArchive.h5", "w") as file:
-        file.create_group("Data"), file.create_group("Header")
-    assert "ge_to_ismrmrd" in replay_file(tmp_path / "ScanArchive.h5").text
+    with h5py.File(tmp_path / "scan.h5", "w") as file:
+        file.create_group("Acquisition"), file.create_group("ArchiveMetaData")
+        file["Header.xml"] = file["DownloadData.xml"] = b""
+    assert "ScanArchive). Convert it with ge_to_ismrmrd" in replay_file(tmp_path / "scan.h5").text
     assert "MRD version 2" in send(shared_server.port, b"yardl\x01\0\0\0").text
 
 
@@ -152,7 +287,12 @@ def test_real_twix_files_match_their_conversions(tmp_path, name):
         )
         images += stored_images(tmp_path / f"{suffix}.h5")
     direct, converted = images
-    np.testing.assert_allclose(direct.data, converted.data, rtol=1e-4)
+    if name == "pulseq_se_32ch":
+        # All its readouts ask for the raw-data correction, of about 2, which a conversion lacks.
+        assert direct.data.max() / converted.data.max() == pytest.approx(2.03, abs=0.02)
+        assert relative_error(direct.data, converted.data) < 0.005
+    else:
+        np.testing.assert_allclose(direct.data, converted.data, rtol=1e-4)
     for field in (
         "position",
         "read_dir",

@@ -6,13 +6,25 @@ import numpy as np
 import PIL.Image
 import pydicom
 import pytest
+from PIL import ImageSequence
 from scipy.spatial.transform import Rotation
 
 from ksteer_gadgets.algorithms.fourier import to_kspace
 from ksteer_gadgets.algorithms.metrics import relative_error
 from ksteer_gadgets.mrd.header import Space
 from ksteer_gadgets.mrd.header_xml import header_to_xml
-from tests.scans import half_turn, header, kspace_of, ksteer, lines, phantom, replay_file, siemens, write_hdf5
+from tests.scans import (
+    half_turn,
+    header,
+    kspace_of,
+    ksteer,
+    lines,
+    noise_readouts,
+    phantom,
+    replay_file,
+    siemens,
+    write_hdf5,
+)
 
 READ, PHASE, NORMAL = Rotation.from_euler("xyz", (20, -35, 50), degrees=True).as_matrix().T
 CENTRE_MM = np.array([12.0, -30.0, 45.0])
@@ -116,6 +128,84 @@ def test_png_and_gif_keep_one_scale(tmp_path):
         movie.seek(1)
         np.testing.assert_array_equal(np.array(movie.convert("L")), tiles[:, 64:])
     assert nibabel.load(tmp_path / "out.nii").shape == (64, 64, 1, 2)
+
+
+def exported(folder, name, made, readouts, *options):
+    raw = write_hdf5(folder / f"{name}.h5", made, readouts)
+    assert (outcome := ksteer("replay", raw, "-o", folder / name, *options)).status == 0
+    assert "WARNING" not in outcome.text
+    return [pydicom.dcmread(path) for path in sorted((folder / name).iterdir())]
+
+
+@pytest.mark.parametrize(
+    ("scale", "noise_std", "pixels"), [(1e-4, 0, "float32"), (1, 0, "int16"), (1e-4, 1e-7, "float32")]
+)
+def test_rescaled_pixels_keep_their_scale_between_scans(tmp_path, scale, noise_std, pixels):
+    noise, peaks = noise_readouts(noise_std * np.eye(4)) if noise_std else [], []
+    for name, share in (("full", 1), ("saturated", 0.6)):
+        (file,) = exported(
+            tmp_path, name, header(), noise + lines(share * scale * kspace_of()), "--set", f"pixels={pixels}"
+        )
+        peaks.append(pydicom.pixels.apply_rescale(file.pixel_array, file).max())
+        assert file.WindowCenter + file.WindowWidth / 2 == pytest.approx(peaks[-1], rel=1e-3)
+        if shutil.which("dcm2niix"):
+            subprocess.run(
+                ["dcm2niix", "-f", name, "-o", tmp_path, tmp_path / name], check=True, capture_output=True
+            )
+            assert nibabel.load(tmp_path / f"{name}.nii").get_fdata().max() == pytest.approx(
+                peaks[-1], rel=1e-4
+            )
+    assert peaks[1] / peaks[0] == pytest.approx(0.6, abs=1e-3)
+
+
+@pytest.mark.parametrize("counter", ["set", "contrast"])
+def test_each_set_has_its_inversion_time_and_flip_angle(tmp_path, counter):
+    made = header(**{counter: (0, 1)})
+    made.ti_ms, made.flip_angle_deg, made.later_flip_angles_deg = [700, 2500], 4, [5]
+    files = exported(tmp_path, "mp2rage", made, lines() + lines(**{counter: 1}))
+    assert [(file.InversionTime, file.FlipAngle) for file in files] == [(700, 4), (2500, 5)]
+
+
+def test_the_tables_position_is_added(tmp_path):
+    made = header()
+    made.table_position_mm = (0, 0, -150)
+    (file,) = exported(tmp_path, "moved", made, lines(position=(0, 0, 20)), "-o", tmp_path / "out.nii")
+    assert file.ImagePositionPatient[2] == nibabel.load(tmp_path / "out.nii").affine[2, 3] == -130
+
+
+@pytest.mark.parametrize(
+    "path", ["measurement_id", "studyInformation/studyID", "measurementInformation/frameOfReferenceUID"]
+)
+def test_scans_of_one_examination_share_a_study_and_not_a_series_number(tmp_path, path):
+    files = []
+    for scan, (patient, examination) in enumerate([("A", 1), ("A", 1), ("A", 2), ("B", 1)], 31):
+        made = siemens(header())
+        made.measurement_id = f"45385_77_{examination}_{scan}" if path == "measurement_id" else f"scan {scan}"
+        made.fields |= {path: f"2.25.{examination}", "subjectInformation/patientID": patient}
+        files += exported(tmp_path, str(scan), made, lines())
+    studies, numbers = ([file.get(name) for file in files] for name in ("StudyInstanceUID", "SeriesNumber"))
+    assert studies[0] == studies[1] and len(set(studies)) == 3 and numbers[0] != numbers[1]
+    assert path != "measurement_id" or numbers == [31, 32, 33, 34]
+
+
+def test_png_and_gif_order_slices_by_position(tmp_path):
+    heights = (2, 0, 3, 1)
+    readouts = [
+        r for n, z in enumerate(heights) for r in lines((1 + z) * kspace_of(), slice=n, position=(0, 0, z))
+    ]
+    replay_file(
+        write_hdf5(tmp_path / "raw.h5", header(), readouts),
+        "-o",
+        tmp_path / "out.png",
+        "-o",
+        tmp_path / "out.gif",
+    )
+    tiles = np.array(PIL.Image.open(tmp_path / "out.png")).reshape(2, 64, 2, 64).mean(axis=(1, 3)).ravel()
+    np.testing.assert_allclose(tiles / tiles[0], [1, 2, 3, 4], rtol=0.02)
+    with PIL.Image.open(tmp_path / "out.gif") as movie:
+        np.testing.assert_allclose(
+            [np.mean(frame.convert("L")) for frame in ImageSequence.Iterator(movie)], tiles
+        )
 
 
 def test_nothing_is_overwritten_unasked_or_left_half_written(tmp_path):

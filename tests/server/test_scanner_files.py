@@ -76,6 +76,12 @@ def test_timing_comes_from_the_sequence_and_not_the_interpreters_template(tmp_pa
     assert pydicom.dcmread(tmp_path / "out.dcm").EchoTime is None
 
 
+def test_converted_pulseq_data_with_labels_is_doubted_without_its_sequence(tmp_path):
+    seq = public_data("data/scanner/pulseq_gre_labelled.seq")
+    assert "upside down" in replayed(tmp_path, "pulseq_gre_labelled.h5").meta["Warnings"][0]
+    assert "Warnings" not in replayed(tmp_path, "pulseq_gre_labelled.h5", "--force", "--seq", seq).meta
+
+
 def test_only_counters_are_mirrored_and_a_setting_keeps_its_meaning():
     point = np.zeros((64, 64), np.float32)
     point[20, 40] = 1

@@ -2,12 +2,12 @@
 
 import re
 import time
+import zlib
 
 from pydicom import Dataset
 from pydicom.uid import generate_uid
 from pydicom.valuerep import format_number_as_ds
 
-from ksteer_gadgets.layout.placeholder import is_placeholder
 from ksteer_gadgets.mrd.header import Header
 from ksteer_gadgets.text import one_line
 
@@ -24,6 +24,12 @@ _TEXTS = {
     "ReferringPhysicianName": "studyInformation/referringPhysicianName",
 }
 _SHORT_TEXTS = {"StudyID": "studyInformation/studyID", "AccessionNumber": "studyInformation/accessionNumber"}
+_EXAMINATION = (
+    *(f"studyInformation/{name}" for name in ("studyDate", "studyInstanceUID", "studyID", "accessionNumber")),
+    "measurementInformation/frameOfReferenceUID",
+)
+_SIEMENS_ID = re.compile(r"([^_]*_[^_]*_[^_]+)_(\d+)")
+"""Scanner, patient and study, and then the measurement's number."""
 _EMPTY = ("PositionReferenceIndicator", "ScanOptions", "EchoTrainLength", "Laterality")
 _UID = r"(?=.{1,64}$)(0|[1-9]\d*)(\.(0|[1-9]\d*))+"
 _ZONE = r"(?:Z|[+-]\d\d:?\d\d)?"
@@ -35,9 +41,29 @@ def decimals(*numbers: float) -> list[str]:
     return [format_number_as_ds(float(number)) for number in numbers]
 
 
-def knows_timing(header: Header) -> bool:
-    """The TR, TE and flip angle of Pulseq's placeholder header are not the sequence's."""
-    return not is_placeholder(header.encodings[0])
+def _examination(header: Header) -> list[str]:
+    """What the scans of one examination have in common; empty if the header does not tell."""
+    patient = "".join(header.fields.get(f"subjectInformation/patient{part}", "") for part in ("ID", "Name"))
+    date, *names, frame = (header.fields.get(path, "") for path in _EXAMINATION)
+    if (siemens := _SIEMENS_ID.fullmatch(header.measurement_id)) and header.is_siemens:
+        return [patient, siemens[1]]
+    if any(names):
+        return [patient, date, *names]
+    return [patient, frame] if frame else [patient, date] if patient and date else []
+
+
+def number_of_scan(header: Header, traits: object) -> int:
+    """The scanner's number for the scan. Without one, `traits` tell it from the others of its study."""
+    counted = _SIEMENS_ID.fullmatch(header.measurement_id)
+    for text in (
+        header.fields.get("measurementInformation/initialSeriesNumber", ""),
+        counted[2] if counted else "",
+    ):
+        if re.fullmatch(r"0*[1-9]\d{0,5}", text):
+            return int(text)
+    if not _examination(header):
+        return 1
+    return 1 + zlib.crc32(repr((header, header.fields, traits)).encode()) % 999_999
 
 
 def study_of(header: Header) -> Dataset:
@@ -52,7 +78,7 @@ def study_of(header: Header) -> Dataset:
     for texts, length in ((_TEXTS, TEXT_LENGTH), (_SHORT_TEXTS, _SHORT_TEXT_LENGTH)):
         for keyword, path in texts.items():
             text = one_line(header.fields.get(path, "")).replace("\\", "/")
-            setattr(study, keyword, text.encode()[:length].decode(errors="ignore"))
+            setattr(study, keyword, text[:length])
     for keyword in _EMPTY:
         setattr(study, keyword, None)
     study.PatientBirthDate = field("subjectInformation/patientBirthdate", _DATE)
@@ -62,12 +88,12 @@ def study_of(header: Header) -> Dataset:
     study.StudyTime = field("studyInformation/studyTime", _TIME) or time.strftime("%H%M%S")
     study.SeriesDate = field("measurementInformation/seriesDate", _DATE) or study.StudyDate
     study.SeriesTime = field("measurementInformation/seriesTime", _TIME) or study.StudyTime
-    study.StudyInstanceUID = field("studyInformation/studyInstanceUID", _UID) or generate_uid()
+    shared = _examination(header)
+    study.StudyInstanceUID = field("studyInformation/studyInstanceUID", _UID) or generate_uid(
+        entropy_srcs=[repr(shared)] if shared else None
+    )
     study.FrameOfReferenceUID = field("measurementInformation/frameOfReferenceUID", _UID) or generate_uid()
     study.Modality, study.ScanningSequence, study.SequenceVariant = "MR", "RM", "NONE"
-    study.RepetitionTime = decimals(header.tr_ms) if header.tr_ms and knows_timing(header) else None
-    if header.flip_angle_deg and knows_timing(header):
-        study.FlipAngle = decimals(header.flip_angle_deg)
     if tesla := field("acquisitionSystemInformation/systemFieldStrength_T", r"\d{1,2}(\.\d*)?([eE]-?\d)?"):
         study.MagneticFieldStrength = decimals(float(tesla))
     if header.larmor_frequency_hz:

@@ -10,7 +10,14 @@ import numpy as np
 from ksteer_gadgets.errors import KsteerError
 from ksteer_gadgets.mrd.header import TICK_S, time_of_day
 from ksteer_gadgets.mrd.messages import Image
-from ksteer_server.export.series import frame_order, main_series, stored_header, values, voxel_to_patient
+from ksteer_server.export.series import (
+    frame_order,
+    height_mm,
+    main_series,
+    stored_header,
+    values,
+    voxel_to_patient,
+)
 
 _LPS_TO_RAS = np.diag([-1.0, -1.0, 1.0, 1.0])
 _TOLERANCE_MM = 0.02
@@ -25,17 +32,16 @@ def write_nifti(store: Path, path: Path, report: Callable[[str], None]) -> None:
         raise KsteerError(
             "the slices have unequal numbers of frames, which NIfTI cannot hold; write .h5 or .dcm"
         )
-    normal = voxel_to_patient(next(iter(by_slice.values()))[0])[:3, 2]
-    slices = sorted(
-        by_slice.values(), key=lambda frames: (normal @ frames[0].head.position[:], frames[0].head.slice)
-    )
-    affine = _LPS_TO_RAS @ _stack_geometry([frames[0] for frames in slices], report)
+    first = next(iter(by_slice.values()))[0]
+    slices = sorted(by_slice.values(), key=lambda frames: (height_mm(frames[0], first), frames[0].head.slice))
+    header = stored_header(store)
+    affine = _LPS_TO_RAS @ _stack_geometry([frames[0] for frames in slices], header.table_position_mm, report)
     volumes = [np.stack([values(image) for image in sorted(frames, key=frame_order)]) for frames in slices]
     array = np.concatenate(volumes, axis=1).T
     nifti = nibabel.Nifti1Image(array[..., 0] if array.shape[3] == 1 else array, affine)
     nifti.set_sform(affine, _SCANNER_COORDINATES)
     nifti.set_qform(affine, _SCANNER_COORDINATES)
-    step_s = _time_step_s(sorted(slices[0], key=frame_order), stored_header(store).tr_ms)
+    step_s = _time_step_s(sorted(slices[0], key=frame_order), header.tr_ms)
     nifti.header["pixdim"][4] = step_s or 1
     nifti.header.set_xyzt_units("mm", "sec" if step_s else None)
     nibabel.save(nifti, path)
@@ -60,9 +66,11 @@ def _time_step_s(frames: list[Image], tr_ms: float | None) -> float | None:
     return tr_s if tr_s and abs(step_s - tr_s) <= TICK_S else step_s if step_s > 0 else tr_s
 
 
-def _stack_geometry(slices: list[Image], report: Callable[[str], None]) -> np.ndarray:
+def _stack_geometry(
+    slices: list[Image], table_mm: tuple[float, ...], report: Callable[[str], None]
+) -> np.ndarray:
     """One matrix for all slices, which must be parallel and evenly spaced."""
-    matrices = np.array([voxel_to_patient(image) for image in slices])
+    matrices = np.array([voxel_to_patient(image, table_mm) for image in slices])
     stack = matrices[0].copy()
     if len(slices) == 1:
         return stack

@@ -9,7 +9,7 @@ import numpy as np
 from PIL import Image as Picture
 
 from ksteer_gadgets.mrd.messages import Image
-from ksteer_server.export.series import main_series, values, voxel_to_patient
+from ksteer_server.export.series import frame_order, height_mm, main_series, values, voxel_to_patient
 from ksteer_server.pictures import display_range, to_grey
 
 _FRAME_MS = 100
@@ -17,8 +17,11 @@ _MOST_STRETCH = 8
 
 
 def write_png(store: Path, path: Path, report: Callable[[str], None]) -> None:
-    """All planes and frames side by side."""
-    images = main_series(store, report)
+    """All planes and frames side by side, with each frame's slices in the order of their positions."""
+    stored = main_series(store, report)
+    images = sorted(
+        stored, key=lambda image: (frame_order(image), height_mm(image, stored[0]), image.head.slice)
+    )
     planes = np.concatenate([values(image) for image in images])
     _tiled(to_grey(planes), images[0]).save(path, "PNG")
 
@@ -27,9 +30,10 @@ def write_gif(store: Path, path: Path, report: Callable[[str], None]) -> None:
     """Frames in time with their slices side by side; a single frame runs through its slices instead."""
     images = main_series(store, report)
     levels = display_range(np.concatenate([values(image) for image in images]))
-    by_place: dict[tuple[int, int], list[np.ndarray]] = defaultdict(list)
-    for image in images:
-        by_place[image.head.slice, image.head.contrast].append(to_grey(values(image), levels))
+    by_place: dict[tuple[float, int, int], list[np.ndarray]] = defaultdict(list)
+    for image in sorted(images, key=frame_order):
+        place = height_mm(image, images[0]), image.head.slice, image.head.contrast
+        by_place[place].append(to_grey(values(image), levels))
     places = [by_place[place] for place in sorted(by_place)]
     frames = [
         np.concatenate([place[min(t, len(place) - 1)] for place in places])

@@ -1,6 +1,6 @@
 """Stored images as exporters need them: by series, in physical values, with patient coordinates."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 
 import numpy as np
@@ -44,15 +44,22 @@ def values(image: Image) -> np.ndarray:
     return ((image.data[0] - offset) / gain).astype(np.float32)
 
 
-def voxel_to_patient(image: Image) -> np.ndarray:
+def height_mm(image: Image, first: Image) -> float:
+    """Along the slice direction of a series' first image."""
+    normal = voxel_to_patient(first)[:3, 2]
+    return round(float(normal @ image.head.position[:] / np.linalg.norm(normal)), 3)
+
+
+def voxel_to_patient(image: Image, table_position_mm: Sequence[float] = (0, 0, 0)) -> np.ndarray:
     """The 4 x 4 matrix from (x, y, z) indexes to mm (left, posterior, superior).
 
-    The header's position is that of index N // 2, where the Fourier transform puts the centre.
+    The header's position is that of index N // 2, where the Fourier transform puts the centre. It counts
+    from the isocentre, which the table's travel moves through the patient.
     """
     head, sizes = image.head, np.array(image.data.shape[:0:-1])
     directions = np.array([head.read_dir[:], head.phase_dir[:], head.slice_dir[:]]).T
     spacing_mm = np.array(head.field_of_view[:]) / sizes
     matrix = np.eye(4)
     matrix[:3, :3] = (directions if directions.any() else np.eye(3)) * np.where(spacing_mm > 0, spacing_mm, 1)
-    matrix[:3, 3] = head.position[:] - matrix[:3, :3] @ (sizes // 2)
+    matrix[:3, 3] = np.add(head.position[:], table_position_mm) - matrix[:3, :3] @ (sizes // 2)
     return matrix
