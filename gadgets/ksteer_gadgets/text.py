@@ -4,10 +4,11 @@ import codecs
 import contextlib
 import io
 import re
+from pathlib import Path
 from typing import TYPE_CHECKING
 
 from ksteer_gadgets.errors import KsteerError
-from ksteer_gadgets.limits import DEFAULT_LIMITS, Limits
+from ksteer_gadgets.limits import DEFAULT_LIMITS, MEGABYTE, Limits
 
 if TYPE_CHECKING:
     from xml.etree.ElementTree import Element
@@ -28,6 +29,22 @@ def _as_western(error: UnicodeError) -> tuple[str, int]:
 
 
 codecs.register_error("ksteer-western", _as_western)
+
+
+def read_bounded(path: Path, most_mb: int) -> bytes:
+    """A whole file or pipe, unless it is larger than this."""
+    try:
+        with path.open("rb") as file:
+            raw = (
+                b""
+                if (size := path.stat().st_size) > most_mb * MEGABYTE
+                else file.read(most_mb * MEGABYTE + 1)
+            )
+    except OSError as error:
+        raise KsteerError(f"cannot read {path}: {error.strerror or error}") from None
+    if max(size, len(raw)) > most_mb * MEGABYTE:
+        raise KsteerError(f"{path} is over the limit of {most_mb} MB for a file of its kind")
+    return raw
 
 
 def decode_exactly(raw: bytes) -> str | None:

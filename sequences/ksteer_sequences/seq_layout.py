@@ -10,9 +10,9 @@ import numpy as np
 import pypulseq as pp
 
 from ksteer_gadgets.errors import KsteerError
-from ksteer_gadgets.layout.orientation import GRADIENTS, PLACED_BY
+from ksteer_gadgets.layout.placeholder import GRADIENTS, PLACED_BY
 from ksteer_gadgets.mrd import flags
-from ksteer_gadgets.mrd.header import Encoding, Limit, Space
+from ksteer_gadgets.mrd.header import INFERRED_FOV, Encoding, Limit, Space
 from ksteer_sequences.pulseq.definitions import SCOUT_DEFINITION
 from ksteer_sequences.seq_echo_trains import (
     GRID_TOLERANCE,
@@ -21,6 +21,7 @@ from ksteer_sequences.seq_echo_trains import (
     unlabelled_navigators,
     whole_steps,
 )
+from ksteer_sequences.seq_fov import NO_IMAGE, inferred_fov_m, stated_fov_m
 
 _COUNTERS = {
     "SLC": "slice",
@@ -30,6 +31,8 @@ _COUNTERS = {
     "PHS": "phase",
     "SET": "set",
 }
+_MOST_SAMPLES = 35_000_000
+"""Enough for 256³ with twofold oversampling. Each takes about 100 bytes."""
 _LINE, _PARTITION = "kspace_encode_step_1", "kspace_encode_step_2"
 _ASIDE = flags.NOISE | flags.NAVIGATOR | flags.PHASE_CORRECTION
 
@@ -78,13 +81,27 @@ class Layout:
 
 
 def sampled_kspace(sequence: pp.Sequence, gradient_delay_s: float = 0.0) -> list[np.ndarray]:
-    """For each ADC event, (sample, 3) in cycles per metre, as pypulseq computes it."""
+    """For each ADC event, (sample, 3) in cycles per metre.
+
+    pypulseq's `calculate_kspace` gives the same, but also samples every ramp, in many times the memory.
+    """
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
         # pypulseq's positive delay makes the gradients early.
-        positions = sequence.calculate_kspace(trajectory_delay=-gradient_delay_s)[0]
+        gradients = sequence.get_gradients(-gradient_delay_s)
+    excitations_s, _, refocusings_s, _ = sequence.rf_times()
+    pulses = sorted([(0.0, False), *((t, False) for t in excitations_s), *((t, True) for t in refocusings_s)])
+    pulses_s, samples_s = np.array([time_s for time_s, _ in pulses]), sequence.adc_times()[0]
+    positions, latest = np.zeros((len(samples_s), 3)), np.searchsorted(pulses_s, samples_s, "right") - 1
+    for axis, gradient in enumerate(gradients):
+        if gradient is not None:
+            moment, span_s, origins = gradient.antiderivative(), gradient.x[[0, -1]], [0.0]
+            # An excitation puts k at 0, and a refocusing pulse mirrors it.
+            for (_, refocuses), area in zip(pulses, moment(pulses_s.clip(*span_s)), strict=True):
+                origins.append(2 * area - origins[-1] if refocuses else area)
+            positions[:, axis] = moment(samples_s.clip(*span_s)) - np.take(origins[1:], latest)
     sizes = [adc.num_samples for adc in _adc_events(sequence)]
-    return np.split(positions.T, np.cumsum(sizes, dtype=int)[:-1])
+    return np.split(positions, np.cumsum(sizes, dtype=int)[:-1])
 
 
 def _adc_events(sequence: pp.Sequence) -> list[Any]:
@@ -97,8 +114,10 @@ def layout_of(sequence: pp.Sequence) -> Layout:
     adcs = _adc_events(sequence)
     if not adcs:
         raise KsteerError("the sequence has no ADC event")
-    fov_m = _fov_m(sequence)
-    paths = [path * fov_m for path in sampled_kspace(sequence)]
+    if (total := sum(adc.num_samples for adc in adcs)) > _MOST_SAMPLES:
+        raise KsteerError(
+            f"the sequence's ADC events have {total} samples, over the limit of {_MOST_SAMPLES}"
+        )
     labels = {
         name: np.broadcast_to(values, len(adcs))
         for name, values in sequence.evaluate_labels(evolution="adc").items()
@@ -108,6 +127,14 @@ def layout_of(sequence: pp.Sequence) -> Layout:
     _label(readouts, labels, is_scout)
     if not _imaging(readouts):
         raise KsteerError("the sequence has only noise and navigator readouts")
+    paths, stated_m = sampled_kspace(sequence), stated_fov_m(sequence)
+    fov_m = (
+        inferred_fov_m([paths[n] for n in _imaging(readouts)], _defined_matrix(sequence))
+        if stated_m is None
+        else stated_m
+    )
+    for path in paths:
+        path *= fov_m
     may_be_lines = not is_scout and not str(sequence.definitions.get("Name", "")).startswith("ksteer-radial")
     lines = _as_lines(readouts, paths) if may_be_lines else None
     on_grid = lines is not None
@@ -118,7 +145,7 @@ def layout_of(sequence: pp.Sequence) -> Layout:
     imaging = _imaging(readouts)
     imaging_paths, shots = [paths[n] for n in imaging], np.array([readout.shot for readout in readouts])
     is_even = on_grid and is_evenly_sampled(imaging_paths)
-    matrix = _matrix(sequence, imaging_paths, on_grid, is_even)
+    matrix = _matrix(sequence, imaging_paths, fov_m, on_grid, is_even)
     axes = 2 + _is_3d(imaging_paths)
     for readout, path in zip(readouts, paths, strict=True):
         readout.trajectory = (path[:, :axes] / matrix[:axes]).astype(np.float32)
@@ -133,6 +160,8 @@ def layout_of(sequence: pp.Sequence) -> Layout:
     else:
         encoding = _count_shots(readouts, paths, imaging, recon)
     encoding.trajectory_parameters[PLACED_BY] = GRADIENTS
+    if stated_m is None:
+        encoding.trajectory_parameters[INFERRED_FOV] = 1
     encoding.limits["kspace_encoding_step_2"] = Limit(0, 0, 0)
     if matrix[2] > 1 and axes == 2:
         partitions, encoding.limits["kspace_encoding_step_2"] = _grid_indexes(imaging_paths, 2, matrix[2])
@@ -172,14 +201,6 @@ def _mark_echo_trains(readouts: list[Sampling], paths: list[np.ndarray]) -> None
     if any(readout.fields["flags"] & flags.REVERSE for readout in navigators):
         for readout in navigators:
             readout.fields["flags"] ^= flags.NAVIGATOR | flags.PHASE_CORRECTION
-
-
-def _fov_m(sequence: pp.Sequence) -> np.ndarray:
-    """(x, y, z). Files before Pulseq 1.3 state millimetres."""
-    fov = np.ravel(sequence.definitions.get("FOV", ()))
-    if fov.shape != (3,) or fov.dtype.kind not in "fi" or not (fov[:2] > 0).all():
-        raise KsteerError("the sequence has no FOV definition, without which its trajectory has no scale")
-    return fov * (1e-3 if fov.max() > 2 else 1.0)
 
 
 def _timed_readouts(sequence: pp.Sequence, adcs: list[Any]) -> list[Sampling]:
@@ -236,15 +257,22 @@ def _is_3d(paths: list[np.ndarray]) -> bool:
     return max(np.ptp(path[:, 2]) for path in paths) > 0.5 or (np.ptp(kz) > 0.5 and not whole_steps(kz))
 
 
-def _matrix(sequence: pp.Sequence, paths: list[np.ndarray], on_grid: bool, is_even: bool) -> np.ndarray:
+def _defined_matrix(sequence: pp.Sequence) -> np.ndarray | None:
+    defined = np.ravel(sequence.definitions.get("Matrix", ()))
+    is_valid = defined.shape == (3,) and defined.dtype.kind in "fi" and (defined >= 1).all()
+    return defined.astype(int) if is_valid else None
+
+
+def _matrix(
+    sequence: pp.Sequence, paths: list[np.ndarray], fov_m: np.ndarray, on_grid: bool, is_even: bool
+) -> np.ndarray:
     """(x, y, z): as defined, else the smallest that holds the samples."""
     kz = np.array([path[0, 2] for path in paths])
     is_3d = _is_3d(paths)
     if is_3d and on_grid:
         raise KsteerError("the sequence's lines do not lie on whole partitions, which ksteer cannot place")
-    defined = np.ravel(sequence.definitions.get("Matrix", ()))
-    if defined.shape == (3,) and defined.dtype.kind in "fi" and (defined >= 1).all():
-        return defined.astype(int)
+    if (defined := _defined_matrix(sequence)) is not None:
+        return defined
     samples = np.concatenate(paths)
     matrix = 2 * np.ceil(np.abs(samples).max(axis=0) - GRID_TOLERANCE).astype(int)
     for axis in (1, 2) if on_grid else () if is_3d else (2,):
@@ -253,15 +281,12 @@ def _matrix(sequence: pp.Sequence, paths: list[np.ndarray], on_grid: bool, is_ev
         matrix[axis] = 2 * np.abs(indexes).max() + (indexes.min() == -indexes.max())
     if on_grid and not is_even:
         # Ramp sampling ends only near the edge of k-space, so prefer square pixels if they nearly fit.
-        reach, square = (
-            np.abs(samples[:, 0]).max(),
-            round(matrix[1] * _fov_m(sequence)[0] / _fov_m(sequence)[1]),
-        )
+        reach, square = np.abs(samples[:, 0]).max(), round(matrix[1] * fov_m[0] / fov_m[1])
         matrix[0] = square if abs(2 * reach - square) < 3 else 2 * round(reach)
     if np.ptp(kz) <= 0.5 and not is_3d:
         matrix[2] = 1
     if min(matrix[:2]) < 2:
-        raise KsteerError("the sequence encodes no image: its gradients do not span both kx and ky")
+        raise KsteerError(NO_IMAGE)
     return np.maximum(matrix, 1)
 
 

@@ -44,6 +44,7 @@ def test_public_form():
         ('{"version": 1, "lines": [64], "matrix": 64}', "outside a matrix of 64"),
         ('{"version": 1, "lines": [1], "lines": [2]}', "two different values"),
         ('{"version": 1, "angles": [0, 90]}', "90 is not in radians"),
+        pytest.param(json.dumps({"version": 1, "angles": [0] * 60_000}), "over the limit of 8192", id="many"),
         ('{"version": 1, "angles": [NaN]}', "nan is not in radians"),
         ('{"version": 1, "angles": [0], "frame": 1e99}', "frame"),
         ('{"version": 1, "angles": [0], "hold": "no"}', "true or false"),

@@ -126,6 +126,17 @@ def test_a_sites_hardware_file_and_its_include_set_the_prediction(tmp_path, enco
     )
 
 
+def test_what_a_hardware_file_lacks_is_named_and_not_guessed(tmp_path):
+    path = tmp_path / "site.asc"
+    path.write_text("\n".join(line for line in asc_text().splitlines() if "ScaleFactor" not in line), "utf-8")
+    with pytest.raises(KsteerError, match="lacks the gradient scales"):
+        load_model(str(path))
+    path.write_text("$include coil.asc\n" + asc_text(), "utf-8")
+    (tmp_path / "coil.asc").write_text("$include site.asc\n$include safety.asc")
+    with pytest.raises(KsteerError, match=r"includes safety\.asc, which is not there"):
+        load_model(str(path))
+
+
 def test_a_damaged_hardware_file_is_read_right_or_refused(tmp_path):
     rng, lines, path = np.random.default_rng(0), asc_text().split("\r\n"), tmp_path / "site.asc"
     refusals = 0

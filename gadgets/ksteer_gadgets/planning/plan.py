@@ -16,6 +16,8 @@ SCAN_PARAMETER = "ksteer_scan"
 """The header's user parameter that names a scan on the feedback link."""
 LARGEST_PLAN_BYTES = 1 << 21
 LONGEST_NAME = 200
+MOST_ANGLES = 8192
+"""Over twice what a sequence of 2048 columns needs. Each takes milliseconds to build."""
 _LARGEST_COUNTER = 65535  # MRD counters have 16 bits.
 
 
@@ -157,6 +159,8 @@ def _lines(values: Any, matrix: int | None) -> list[int]:
 
 def _angles(values: Any) -> list[float]:
     angles = _entries("angles", values)
+    if len(angles) > MOST_ANGLES:
+        raise KsteerError(f"the plan has {len(angles)} angles, over the limit of {MOST_ANGLES}")
     largest_rad = 2 * math.pi + 1e-5
     for angle in angles:
         is_number = isinstance(angle, float) or type(angle) is int

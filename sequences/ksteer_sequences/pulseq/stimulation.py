@@ -19,13 +19,14 @@ from scipy.signal import lfilter
 from scipy.spatial.transform import Rotation
 
 from ksteer_gadgets.errors import KsteerError
-from ksteer_gadgets.text import decode
+from ksteer_gadgets.text import decode, one_line, read_bounded
 
 Model = SimpleNamespace
 """pypulseq's description of a gradient coil, by physical axis."""
 
 _OBLIQUE_COUNT = 200
 _MEMORY_TIME_CONSTANTS = 6
+_LARGEST_FILE_MB = 8
 _PARAMETER = re.compile(r"\s*([\w.\[\]]*(?:flGSWD|flGScaleFactor)[\w\[\]]+)\s*=\s*([-+\d.,eE]+)")
 _INCLUDE = re.compile(r"\s*\$include\s+\"?([^\"]+?)\"?\s*$", re.IGNORECASE)
 
@@ -35,16 +36,17 @@ def load_model(asc_file: str) -> Model:
     if not asc_file:
         return safe_example_hw()
     path = Path(asc_file)
-    lines = _lines(path)
-    for name in [match[1] for line in lines if (match := _INCLUDE.match(line))]:
-        if (included := path.parent / name).is_file():
-            lines += _lines(included)
+    lines = _lines(path, set())
     try:
         # pypulseq's reader stops at any line that it does not understand, so it gets only the model's.
         with tempfile.NamedTemporaryFile("w") as plain, contextlib.redirect_stdout(io.StringIO()):
             for match in filter(None, map(_PARAMETER.match, lines)):
                 print(f"{match[1]} = {float(match[2].replace(',', '.')):.12f}", file=plain, flush=True)
-            model = asc_to_hw(readasc(plain.name)[0])
+            parameters = readasc(plain.name)[0]
+            model = asc_to_hw(parameters)
+        # Without the gradient scales, pypulseq would guess them.
+        if "asGPAParameters" not in parameters:
+            raise KeyError("the gradient scales asGPAParameters[0].sGCParameters.flGScaleFactorX, Y and Z")
         safe_hw_check(model)
     except KeyError as error:
         lacking = error.args[0] if isinstance(error.args[0], str) else "a time constant or a weight"
@@ -58,11 +60,16 @@ def load_model(asc_file: str) -> Model:
     return model
 
 
-def _lines(path: Path) -> list[str]:
-    try:
-        return decode(path.read_bytes()).splitlines()
-    except OSError as error:
-        raise KsteerError(f"cannot read the hardware file {path}: {error.strerror}") from None
+def _lines(path: Path, seen: set[Path]) -> list[str]:
+    """A file's own lines, then those of the files that it includes."""
+    seen.add(path.resolve())
+    lines = decode(read_bounded(path, _LARGEST_FILE_MB)).splitlines()
+    for name in [match[1] for line in lines if (match := _INCLUDE.match(line))]:
+        if not (included := path.parent / name).is_file():
+            raise KsteerError(f"{path} includes {one_line(name, 100)}, which is not there; copy it beside it")
+        if included.resolve() not in seen:
+            lines += _lines(included, seen)
+    return lines
 
 
 def _axes(model: Model) -> tuple[SimpleNamespace, ...]:
