@@ -164,13 +164,14 @@ def _check_joinable(first_seq: Path, second: Any) -> None:
 
 def _plan(args: argparse.Namespace, given: dict[str, Any]) -> tuple["Plan", Protocol]:
     from ksteer_gadgets.planning import offline
-    from ksteer_gadgets.planning.plan import Plan
+    from ksteer_gadgets.planning.plan import LARGEST_PLAN_BYTES, Plan
+    from ksteer_gadgets.text import read_bounded
 
     settings = _settings(args)
     if args.from_plan:
         if settings:
             raise KsteerError("--from-plan takes the plan as it is, without --count, --method or --set")
-        plan = Plan.from_json(args.from_plan.read_bytes())
+        plan = Plan.from_json(read_bounded(args.from_plan, LARGEST_PLAN_BYTES >> 20))
         if getattr(plan, args.kind) is None:
             raise KsteerError(f"{args.from_plan} is not a plan of {args.kind}")
         return plan, replace(Protocol(rows=plan.matrix or Protocol.rows), **given)
