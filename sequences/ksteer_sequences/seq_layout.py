@@ -87,8 +87,11 @@ def sampled_kspace(sequence: pp.Sequence, gradient_delay_s: float = 0.0) -> list
     """
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
-        # pypulseq's positive delay makes the gradients early.
-        gradients = sequence.get_gradients(-gradient_delay_s)
+        try:
+            # pypulseq's positive delay makes the gradients early.
+            gradients = sequence.get_gradients(-gradient_delay_s)
+        except Warning as fault:
+            raise KsteerError(f"the sequence's gradients overlap, or outlast their blocks: {fault}") from None
     excitations_s, _, refocusings_s, _ = sequence.rf_times()
     pulses = sorted([(0.0, False), *((t, False) for t in excitations_s), *((t, True) for t in refocusings_s)])
     pulses_s, samples_s = np.array([time_s for time_s, _ in pulses]), sequence.adc_times()[0]

@@ -162,3 +162,9 @@ def test_a_file_cut_anywhere_is_refused(tmp_path):
         (tmp_path / "cut.seq").write_text(whole[:length])
         with pytest.raises(KsteerError):
             trajectory(tmp_path / "cut.seq")
+
+
+def test_a_gradient_that_outlasts_its_block_is_named(tmp_path):
+    (tmp_path / "slow.seq").write_bytes(re.sub(r"(\[TRAP\]\n *1 +\S+) +\d+", r"\1 2000000000", TEXT).encode())
+    with pytest.raises(KsteerError, match="outlast their blocks"):
+        trajectory(tmp_path / "slow.seq")
