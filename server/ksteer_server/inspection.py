@@ -8,7 +8,7 @@ from typing import Any
 
 from ksteer_gadgets.chain import Chain
 from ksteer_gadgets.chains import reconstruction_chain
-from ksteer_gadgets.errors import KsteerError
+from ksteer_gadgets.errors import KsteerError, describe
 from ksteer_gadgets.frames import CartesianFrame, Frame, NonCartesianFrame
 from ksteer_gadgets.gadget import Finding, Gadget, Scan
 from ksteer_gadgets.layout import roles
@@ -76,9 +76,9 @@ def inspect_file(file: MessageFile, seq: Path | None, settings: dict[str, str]) 
                     prepared.frame.info.series.plane or prepared.frame.info.series.average
                 )
     except KsteerError as error:
+        found.refusal = describe(error)
         for _ in stream:
             pass
-        found.refusal = file.blaming_cut(error)
     found.facts["Format"] = file.kind + (f", cut: it ends without {file.ending}" if file.is_cut else "")
     for index, encoding in enumerate(scan.header.encodings):
         spaces = f"encoded {_describe(encoding.encoded)}, recon {_describe(encoding.recon)}"

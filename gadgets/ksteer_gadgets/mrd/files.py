@@ -5,6 +5,7 @@ import shutil
 import sys
 import tempfile
 from collections.abc import Iterator
+from contextlib import contextmanager
 from os import PathLike
 from pathlib import Path
 from typing import Any
@@ -144,11 +145,15 @@ class MessageFile:
         """What a cut file lacks."""
         return "an end marker" if self.kind == TWIX else "a close message"
 
-    def blaming_cut(self, error: KsteerError) -> str:
-        """The error's text, led by the likelier cause if the file has proved to be cut."""
-        return (
-            f"{self.path} is cut short: {error}" if self.is_cut and " cut " not in str(error) else str(error)
-        )
+    @contextmanager
+    def blaming_cut(self) -> Iterator[None]:
+        """Leads an error with its likelier cause, if the file has proved to be cut."""
+        try:
+            yield
+        except KsteerError as error:
+            if self.is_cut and " cut " not in str(error):
+                raise KsteerError(f"{self.path} is cut short: {error}") from None
+            raise
 
 
 def read_messages(path: str | PathLike[str], group: str | None = None) -> Iterator[Any]:

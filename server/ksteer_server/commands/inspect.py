@@ -33,7 +33,9 @@ def run(args: argparse.Namespace) -> int:
         refuse_existing(args.plot, args.force)
         if args.plot.suffix.lower() not in (".png", ".pdf", ".svg"):
             raise KsteerError("--plot must end in .png, .pdf or .svg")
-    found = inspect_file(MessageFile(args.file, args.group), args.seq, dict(args.set))
+    file = MessageFile(args.file, args.group)
+    with file.blaming_cut():
+        found = inspect_file(file, args.seq, dict(args.set))
     for name, text in found.facts.items():
         print(f"{name:<22}{text}")
     if found.layout:

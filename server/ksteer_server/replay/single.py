@@ -68,10 +68,8 @@ def replay(
             (partial for partial, exporter in zip(partials, exporters, strict=True) if not exporter), None
         )
         store = store or Path(stack.enter_context(tempfile.TemporaryDirectory())) / "images.h5"
-        try:
+        with file.blaming_cut():
             image_count = _reconstruct(file, store, options, report, progress)
-        except KsteerError as error:
-            raise KsteerError(file.blaming_cut(error)) from None
         for partial, exporter in zip(partials, exporters, strict=True):
             if exporter and image_count:
                 exporter(store, partial, report)
