@@ -16,7 +16,7 @@ from ksteer_gadgets.chains import reconstruction_chain
 from ksteer_gadgets.errors import KsteerError
 from ksteer_gadgets.frames import CartesianFrame, Frame, NonCartesianFrame
 from ksteer_gadgets.gadget import Gadget, Scan, Tell, ignore
-from ksteer_gadgets.mrd.files import read_messages
+from ksteer_gadgets.mrd.files import MessageFile
 from ksteer_gadgets.mrd.header import Space
 from ksteer_gadgets.mrd.header_xml import parse_header
 from ksteer_gadgets.mrd.messages import HeaderXml
@@ -99,7 +99,13 @@ def load_recording(
 
     It is prepared as for a reconstruction: whitened, and without readout oversampling.
     """
-    messages = read_messages(path)
+    with (file := MessageFile(path)).blaming_cut():
+        return _load(iter(file), path, slice_index, report)
+
+
+def _load(
+    messages: Iterator[Any], path: str | PathLike[str], slice_index: int | None, report: Tell
+) -> Recording:
     header = next(messages, None)
     if not isinstance(header, HeaderXml):
         raise KsteerError(f"{path} has no MRD header")

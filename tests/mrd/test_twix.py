@@ -16,7 +16,9 @@ from ksteer_gadgets.errors import KsteerError
 from ksteer_gadgets.mrd.files import read_messages
 from ksteer_gadgets.mrd.header_xml import parse_header
 from ksteer_gadgets.mrd.messages import ismrmrd
+from ksteer_gadgets.planning.reference import load_reference
 from ksteer_gadgets.twix.protocol import Protocol
+from ksteer_sequences.recording import load_recording
 from tests import twix_files
 from tests.scans import (
     coil_images,
@@ -96,6 +98,9 @@ def test_a_file_cut_between_readouts_is_incomplete(tmp_path, is_vb, lost_lines):
 def test_every_message_about_a_cut_file_says_so(tmp_path):
     for length in (600, 10_240, *np.random.default_rng(0).integers(10_240, 40_000, 6)):
         assert " cut" in replay_file(saved(tmp_path / "scan.dat", SCAN[:length])).text
+    for load, length in ((load_recording, -60_000), (load_reference, 11_000)):
+        with pytest.raises(KsteerError, match="is cut short"):
+            load(saved(tmp_path / "scan.dat", SCAN[:length]))
     hdf5 = write_hdf5(tmp_path / "raw.h5", header(), lines()).read_bytes()
     assert "it is cut short" in replay_file(saved(tmp_path / "raw.h5", hdf5[:-5000])).text
     seq = Path(__file__).parents[1] / "released" / "gre.seq"

@@ -74,7 +74,11 @@ class Hdf5Reader:
         except KsteerError:
             raise
         except (OSError, KeyError, ValueError, TypeError, IndexError, RuntimeError, AttributeError) as error:
-            state = "damaged, as it is cut short" if "truncated file" in str(error) else "a damaged or unusual ISMRMRD file"
+            state = (
+                "damaged, as it is cut short"
+                if "truncated file" in str(error)
+                else "a damaged or unusual ISMRMRD file"
+            )
             raise KsteerError(f"{self._path} is {state}: {error}") from None
 
     def _group(self, file: h5py.File) -> h5py.Group:

@@ -13,7 +13,7 @@ from ksteer_gadgets.chains import reconstruction_chain
 from ksteer_gadgets.errors import KsteerError
 from ksteer_gadgets.frames import CartesianFrame, Frame, NonCartesianFrame
 from ksteer_gadgets.gadget import Gadget, Scan
-from ksteer_gadgets.mrd.files import read_messages
+from ksteer_gadgets.mrd.files import MessageFile
 from ksteer_gadgets.mrd.header_xml import parse_header
 from ksteer_gadgets.mrd.messages import HeaderXml, Image
 from ksteer_gadgets.planning.image_files import read_slices
@@ -66,10 +66,11 @@ def load_reference(path: Path) -> Reference:
         fov_mm = pixel_mm and (pixel_mm[0] * images.shape[-2], pixel_mm[1] * images.shape[-1])
     else:
         found: dict[tuple[int, int], _Slice] = {}
-        for piece in _mrd_slices(path):
-            found.setdefault(piece.place, piece)
-        if not found:
-            raise KsteerError(f"{path} holds neither imaging readouts nor images")
+        with (file := MessageFile(path)).blaming_cut():
+            for piece in _mrd_slices(iter(file)):
+                found.setdefault(piece.place, piece)
+            if not found:
+                raise KsteerError(f"{path} holds neither imaging readouts nor images")
         pieces = [found[place] for place in sorted(found)]
         images = np.stack(
             [piece.coil_images for piece in pieces if piece.coil_images.shape == pieces[0].coil_images.shape]
@@ -111,8 +112,7 @@ class _CoilImages(Gadget):
         yield _Slice(place, to_image(frame.kspace), frame.info.fov_mm[1:])
 
 
-def _mrd_slices(path: Path) -> Iterator[_Slice]:
-    messages = read_messages(path)
+def _mrd_slices(messages: Iterator[Any]) -> Iterator[_Slice]:
     first: Any = next(messages, None)
     results: Iterator[Any] = messages
     if isinstance(first, HeaderXml):
