@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from ksteer_gadgets.algorithms.calibration.noise import SNR_UNIT_STD, whitening_matrix
-from ksteer_gadgets.frames import CartesianFrame, Frame, NonCartesianFrame
+from ksteer_gadgets.frames import CartesianFrame, CartesianVolume, Frame, NonCartesianFrame
 from ksteer_gadgets.gadget import Gadget
 from ksteer_gadgets.prepare.channels import ChannelWeights
 from ksteer_gadgets.prepare.mixing import coil_count, mix_frame
@@ -17,7 +17,7 @@ from ksteer_gadgets.settings import setting
 class WhitenNoise(Gadget):
     """Leaves uncorrelated noise in SNR units. Without a noise scan, only very noisy channels are changed."""
 
-    consumes = (NoiseCovariance, ChannelWeights, CartesianFrame, NonCartesianFrame)
+    consumes = (NoiseCovariance, ChannelWeights, CartesianFrame, CartesianVolume, NonCartesianFrame)
 
     whiten: bool = setting(True, "Whiten with the noise scan; without one, weight very noisy channels down.")
 
