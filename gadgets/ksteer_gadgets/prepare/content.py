@@ -24,7 +24,7 @@ class CheckContent(Gadget):
             raise KsteerError(
                 f"this is a multiband scan: it excites {bands} slices at once, which ksteer does not separate"
             )
-        if frame.info.review:
+        if frame.info.is_unfinished:
             yield frame
         elif not all(map(is_blank, frame.imaging)):
             if frame.is_cartesian and not self._has_signal and "Incomplete" not in frame.info.meta:
