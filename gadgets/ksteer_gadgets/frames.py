@@ -58,6 +58,8 @@ class FrameInfo:
     """The axes along which the image is to be mirrored, such as "xy"."""
     noise_std: float | None = None
     """Standard deviation of one complex sample (root of E|n|²), if a noise scan gave it."""
+    mixing: np.ndarray | None = None
+    """(virtual coil, coil), if the coils were compressed."""
     method: str | None = None
     """The reconstruction that the `default` chain picked."""
     deadline_s: float | None = None
