@@ -64,6 +64,8 @@ class Scan:
     """Set once an error has ended the scan: frames before this one are still to be finished."""
     methods: dict[str, Any] = field(default_factory=dict)
     """By name, how this chain reconstructs, so that a review can rehearse it."""
+    phase_reference: Any = None
+    """The `PhaseReference` that all reconstructions of this scan share."""
 
     def note(self, text: str) -> None:
         """Tell the user what was decided. The same text is sent once per scan."""

@@ -59,13 +59,13 @@ def solve_sense(
     deadline_s: float | None = None,
 ) -> Outcome:
     scale = frame.intensity() or 1.0
-    scaled = frame.scaled(1 / scale)
+    scaled, mixing = frame.scaled(1 / scale), None
     if frame.fourier.on_grid:
         line_count = calibration_of(frame).line_count if frame.sensitivities is None else AMPLE_LINES
         if doubt := sampling_doubt(frame.fourier.sampling, len(frame.samples), line_count):
             warn(doubt)
     else:
-        scaled = scaled.mixed(scaled.compression())
+        scaled = scaled.mixed(mixing := scaled.compression())
         scaled = on_larger_grid(scaled, needed_shape(scaled))
     coils = Coils(choose_estimator(scaled)(scaled))
     target = coils.adjoint(scaled.coil_images)
@@ -74,7 +74,8 @@ def solve_sense(
     if not (iterations or frame.fourier.on_grid):
         steps = _while_misfit_falls(steps, operator, scaled.weighted_samples)
     outcome = run_steps(steps, target, iterations or _MOST_ITERATIONS, deadline_s)
-    return replace(outcome, image=frame.finished(outcome.image * scale, coils))
+    image = frame.finished(outcome.image * scale, coils)
+    return replace(outcome, image=image, maps=coils.maps[0], mixing=mixing)
 
 
 def _while_misfit_falls(

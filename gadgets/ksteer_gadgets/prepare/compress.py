@@ -46,6 +46,7 @@ class CompressCoils(Gadget):
             matrix = compression_matrix(samples, _LOST_ENERGY, fewest=self.coils or _FEWEST_COILS)
             self._matrices[place] = matrix[: self.coils or _MOST_COILS]
             self.scan.note(f"compressed {count} coils to {len(self._matrices[place])}")
+        frame.info.mixing = self._matrices[place]
         yield mix_frame(self._matrices[place], frame)
 
 

@@ -1,16 +1,17 @@
 """FFT or gridding, and root sum of squares."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 
-from ksteer_gadgets.algorithms.fourier import to_image
+from ksteer_gadgets.algorithms.fourier import resize_centred, to_image
 from ksteer_gadgets.algorithms.gridding import grid
 from ksteer_gadgets.frames import CartesianFrame, Frame, FrameImage, NonCartesianFrame
 from ksteer_gadgets.output.geometry import apply_fit, fit_grid
-from ksteer_gadgets.recon.line_method import CoilCombining
+from ksteer_gadgets.recon.base import Reconstruction
 
 
-class Direct(CoilCombining):
-    """Zero-fills what is missing. The phase is that of the slice's strongest virtual coil."""
+class Direct(Reconstruction):
+    """Zero-fills what is missing."""
 
     method = "direct"
     consumes = (CartesianFrame, NonCartesianFrame)
@@ -28,6 +29,10 @@ class Direct(CoilCombining):
                 len(coil_images) * fits[1].interpolated * fits[2].interpolated * coil_images.itemsize
             )
             self.scan.limits.check("max_frame_mb", interpolated_bytes, "the interpolated coil images")
-            coil_images = apply_fit(coil_images, fits[1:])
+            # The phase reference spans the whole grid, so the crop comes last.
+            uncropped = [replace(fit, size=fit.interpolated) for fit in fits[1:]]
+            image = self.image(frame, apply_fit(coil_images, uncropped))
             info.fov_mm, info.recon = (fits[0].fov_mm, fits[1].fov_mm, fits[2].fov_mm), None
-        yield self.image(frame, coil_images)
+            yield replace(image, pixels=resize_centred(image.pixels, (fits[1].size, fits[2].size)))
+        else:
+            yield self.image(frame, coil_images)

@@ -6,7 +6,7 @@ from ksteer_gadgets.algorithms.focuss import FocussOptions, FocussStream
 from ksteer_gadgets.algorithms.focuss.temporal import reconstruct_together
 from ksteer_gadgets.frames import CartesianFrame, Frame, FrameImage, NonCartesianFrame, SeriesKey
 from ksteer_gadgets.recon.base import Reconstruction
-from ksteer_gadgets.recon.iterative import image_of, measurement_of
+from ksteer_gadgets.recon.iterative import measurement_of
 from ksteer_gadgets.recon.windows import SlidingWindows, Window
 from ksteer_gadgets.settings import setting
 
@@ -61,7 +61,7 @@ class Focuss(Reconstruction):
             return
         info = frame.info
         outcome = self._stream(info.series).reconstruct(measurement_of(frame), deadline_s=info.deadline_s)
-        yield image_of(frame, outcome.image, outcome, self.method)
+        yield self.solved_image(frame, outcome.image, outcome)
 
     def finish(self) -> Iterator[FrameImage]:
         for window in self._windows.finish():
@@ -86,4 +86,4 @@ class Focuss(Reconstruction):
         frames = [measurement_of(frame) for frame in window.frames]
         outcome = reconstruct_together(frames, self._options(), window.frames[-1].info.deadline_s)
         for index in window.due:
-            yield image_of(window.frames[index], outcome.image[index], outcome, self.method)
+            yield self.solved_image(window.frames[index], outcome.image[index], outcome)

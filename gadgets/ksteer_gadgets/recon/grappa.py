@@ -66,9 +66,12 @@ class Grappa(Reconstruction):
         planes, self._planes = self._planes, []
         with one_blas_thread():
             results = run_parallel(self._reconstruct, planes)
-        return (image for images in results for image in images)
+        # In order, since each plane takes its phase from those before.
+        for unmixer, (image, *by_products) in results:
+            yield replace(image, pixels=self.rephased(image.info, image.pixels, unmixer.maps))
+            yield from by_products
 
-    def _reconstruct(self, frame: CartesianFrame) -> list[FrameImage]:
+    def _reconstruct(self, frame: CartesianFrame) -> tuple[Unmixer, list[FrameImage]]:
         info, sampling = frame.info, regular_sampling(frame.mask, len(frame.kspace))
         unmixer = self._unmixer(frame, sampling)
         pixels, images = unmixer.image(frame.kspace, sampling), []
@@ -89,7 +92,7 @@ class Grappa(Reconstruction):
                     info=replace(info), pixels=g_factor, method=self.method, kind="gfactor", signed=True
                 )
             ] * self.g_factor
-        return [FrameImage(info=info, pixels=pixels, method=self.method), *images]
+        return unmixer, [FrameImage(info=info, pixels=pixels, method=self.method), *images]
 
     def _unmixer(self, frame: CartesianFrame, sampling: Sampling) -> Unmixer:
         def fitting() -> Callable[[], Unmixer]:

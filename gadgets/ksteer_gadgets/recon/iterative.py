@@ -1,10 +1,8 @@
 """Between frames and the iterative methods."""
 
-import numpy as np
-
 from ksteer_gadgets.algorithms.calibration.measurement import Measurement
 from ksteer_gadgets.algorithms.solvers.stopping import Outcome
-from ksteer_gadgets.frames import CartesianFrame, Frame, FrameImage, FrameInfo
+from ksteer_gadgets.frames import CartesianFrame, Frame, FrameInfo
 
 
 def measurement_of(frame: Frame) -> Measurement:
@@ -21,8 +19,3 @@ def report_iterations(info: FrameInfo, outcome: Outcome) -> None:
     info.meta["Iterations"] = str(outcome.iterations)
     if outcome.cut_short:
         info.meta["IterationsCut"] = cut_note(outcome.iterations)
-
-
-def image_of(frame: Frame, pixels: np.ndarray, outcome: Outcome, method: str) -> FrameImage:
-    report_iterations(frame.info, outcome)
-    return FrameImage(info=frame.info, pixels=pixels, method=method)

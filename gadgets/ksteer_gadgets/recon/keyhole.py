@@ -7,18 +7,18 @@ import numpy as np
 from ksteer_gadgets.algorithms.fourier import to_image
 from ksteer_gadgets.errors import KsteerError
 from ksteer_gadgets.frames import CartesianFrame, FrameImage, SeriesKey
-from ksteer_gadgets.recon.line_method import CoilCombining
+from ksteer_gadgets.recon.base import Reconstruction
 
 _LEAST_REFERENCE_SHARE = 0.5
 
 
-class Keyhole(CoilCombining):
+class Keyhole(Reconstruction):
     """Returns each series' first frame as it is, and completes the later ones from it."""
 
     method = "keyhole"
+    consumes = (CartesianFrame,)
 
     def start(self) -> None:
-        super().start()
         self._references: dict[SeriesKey, CartesianFrame] = {}
 
     def process(self, frame: CartesianFrame) -> Iterator[FrameImage]:

@@ -1,33 +1,16 @@
-"""What the reconstructions of planned lines share: a reference scan, signal decay and one image phase."""
-
-from typing import ClassVar
+"""What the reconstructions of planned lines share: a reference scan and signal decay."""
 
 import numpy as np
 
-from ksteer_gadgets.algorithms.calibration.compression import combine_coils, phase_reference
-from ksteer_gadgets.frames import CartesianFrame, Frame, FrameImage, SeriesKey
+from ksteer_gadgets.frames import CartesianFrame, SeriesKey
 from ksteer_gadgets.recon.base import Reconstruction
 from ksteer_gadgets.settings import setting
 
 
-class CoilCombining(Reconstruction):
-    """Makes images from coil images. The phase is that of the slice's strongest virtual coil."""
-
-    consumes: ClassVar[tuple[type, ...]] = (CartesianFrame,)
-
-    def start(self) -> None:
-        self._phase_references: dict[tuple[int, ...], np.ndarray] = {}
-
-    def image(self, frame: Frame, coil_images: np.ndarray) -> FrameImage:
-        place = (frame.info.series.space, frame.info.series.slice, len(coil_images))
-        if place not in self._phase_references:
-            self._phase_references[place] = phase_reference(coil_images)
-        pixels = combine_coils(coil_images, self._phase_references[place])
-        return FrameImage(info=frame.info, pixels=pixels, method=self.method)
-
-
-class LineMethod(CoilCombining):
+class LineMethod(Reconstruction):
     """Adds the reference scan and the decay P of Boiman's model."""
+
+    consumes = (CartesianFrame,)
 
     t2star_ms: float | None = setting(
         None, "T2* with which the signal decays over a frame's lines; auto: no decay.", minimum=0.01
@@ -35,7 +18,6 @@ class LineMethod(CoilCombining):
     echo_spacing_ms: float = setting(1.0, "Time between the lines of an echo train.", minimum=0.001)
 
     def start(self) -> None:
-        super().start()
         self._first_frames: dict[SeriesKey, np.ndarray | None] = {}
 
     def reference(self, frame: CartesianFrame) -> np.ndarray | None:

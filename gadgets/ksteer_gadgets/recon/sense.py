@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from ksteer_gadgets.algorithms.sense import solve_sense
 from ksteer_gadgets.frames import CartesianFrame, Frame, FrameImage, NonCartesianFrame
 from ksteer_gadgets.recon.base import Reconstruction
-from ksteer_gadgets.recon.iterative import image_of, measurement_of
+from ksteer_gadgets.recon.iterative import measurement_of
 from ksteer_gadgets.settings import setting
 
 
@@ -21,4 +21,4 @@ class Sense(Reconstruction):
 
     def process(self, frame: Frame) -> Iterator[FrameImage]:
         outcome = solve_sense(measurement_of(frame), self.scan.warn, self.iterations, frame.info.deadline_s)
-        yield image_of(frame, outcome.image, outcome, self.method)
+        yield self.solved_image(frame, outcome.image, outcome)

@@ -11,7 +11,7 @@ from ksteer_gadgets.algorithms.calibration.series import PreparedSeries
 from ksteer_gadgets.errors import KsteerError
 from ksteer_gadgets.frames import CartesianFrame, Frame, FrameImage, NonCartesianFrame
 from ksteer_gadgets.recon.base import Reconstruction
-from ksteer_gadgets.recon.iterative import image_of, measurement_of
+from ksteer_gadgets.recon.iterative import measurement_of
 from ksteer_gadgets.recon.windows import SERIES_COUNTERS, SlidingWindows, Window
 from ksteer_gadgets.settings import setting
 
@@ -90,7 +90,7 @@ class Stcr(Reconstruction):
         for index in window.due:
             frame = window.frames[index]
             frame.info.meta["Orders"] = result.orders
-            yield image_of(frame, result.outcome.image[index], result.outcome, self.method)
+            yield self.solved_image(frame, result.outcome.image[index], result.outcome)
 
     def _options(self, window: Window) -> "StcrOptions":
         from ksteer_gadgets.algorithms.stcr import StcrOptions

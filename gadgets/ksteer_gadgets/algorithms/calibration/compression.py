@@ -26,15 +26,10 @@ def compression_matrix(
     return matrix[: max(fewest, int(np.count_nonzero(remaining > lost_share * remaining[-1])))]
 
 
-def phase_reference(coil_images: np.ndarray) -> np.ndarray:
-    """Weights (1, coil) of the strongest virtual coil."""
-    return principal_coils(coil_images[..., ::4, ::4])[0][:1]
-
-
-def combine_coils(coil_images: np.ndarray, reference: np.ndarray | None = None) -> np.ndarray:
-    """The root sum of squares, with the phase of a virtual coil; a series passes one `phase_reference`."""
-    reference = phase_reference(coil_images) if reference is None else reference
-    return root_sum_of_squares(coil_images) * unit_phase(mix_coils(reference, coil_images)[0])
+def combine_coils(coil_images: np.ndarray) -> np.ndarray:
+    """The root sum of squares, with the phase of the strongest virtual coil."""
+    strongest = principal_coils(coil_images[..., ::4, ::4])[0][:1]
+    return root_sum_of_squares(coil_images) * unit_phase(mix_coils(strongest, coil_images)[0])
 
 
 def mix_coils(matrix: np.ndarray, samples: np.ndarray) -> np.ndarray:

@@ -16,6 +16,7 @@ from ksteer_gadgets.algorithms.operators.blur import Blur
 from ksteer_gadgets.algorithms.operators.coils import Coils
 from ksteer_gadgets.algorithms.operators.sense import SeriesSense
 from ksteer_gadgets.algorithms.priors.wavelets import noise_threshold
+from ksteer_gadgets.algorithms.solvers.stopping import Outcome
 from ksteer_gadgets.errors import KsteerError
 
 _PHASE_BLUR = 0.05
@@ -87,6 +88,10 @@ class PreparedSeries:
         operator = self.series.operator
         pairs = zip(self.given, operator.with_phases(images) * self.scale, strict=True)
         return np.array([frame.finished(sets, operator.coils, self.mixing) for frame, sets in pairs])
+
+    def finished(self, outcome: Outcome) -> Outcome:
+        maps = self.series.operator.coils.maps[0]
+        return replace(outcome, image=self.restore(outcome.image), maps=maps, mixing=self.mixing)
 
 
 def series_along(samples: np.ndarray, trajectory: np.ndarray, shape: Sequence[int]) -> list[Measurement]:

@@ -79,7 +79,8 @@ class FocussStream:
         empty = np.zeros(coils.shape, np.complex64)
         outcome = run_steps(steps, empty, options.iterations or limit, deadline_s, FEWEST_ITERATIONS)
         self._previous: np.ndarray = outcome.image
-        return replace(outcome, image=frame.finished(outcome.image * scale, coils, self._mixing))
+        image = frame.finished(outcome.image * scale, coils, self._mixing)
+        return replace(outcome, image=image, maps=coils.maps[0], mixing=self._mixing)
 
     def _prepare(self, frame: Measurement) -> Measurement:
         """In the series' coils and grid. A series starts anew when its signal moves into discarded coils."""

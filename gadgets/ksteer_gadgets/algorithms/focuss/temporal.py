@@ -1,7 +1,6 @@
 """k-t FOCUSS on a whole series: minimises Σ |A_t S x_t - y_t|² + λ R(temporal spectrum of x)."""
 
 from collections.abc import Sequence
-from dataclasses import replace
 
 import numpy as np
 
@@ -24,4 +23,4 @@ def reconstruct_together(
     descent = Descent(prepared.series.operator.normal, target, np.zeros_like(target))
     steps = settle(descent, prior, *prepared.component_thresholds(options.strength), pace)
     outcome = run_steps(steps, target, options.iterations or MOST_ITERATIONS, deadline_s, FEWEST_ITERATIONS)
-    return replace(outcome, image=prepared.restore(outcome.image))
+    return prepared.finished(outcome)

@@ -50,6 +50,11 @@ class Unmixer:
     def nbytes(self) -> int:
         return 2 * self._unmixing.nbytes
 
+    @property
+    def maps(self) -> np.ndarray:
+        """(coil, y, x): the sensitivities that the image's phase is relative to."""
+        return self._maps[0].conj()
+
     def image(self, kspace: np.ndarray, sampling: Sampling) -> np.ndarray:
         """(y, x) from zero-filled (coil, y, x). Samples off the lattice replace their predictions."""
         has_extra = sampling.extra.any()

@@ -15,6 +15,7 @@ class Blur:
 
     def __init__(self, shape: tuple[int, ...], width: float) -> None:
         self._gaussians = [_gaussians(size, width) for size in shape]
+        self.node_shape = tuple(map(len, self._gaussians))
 
     def forward(self, images: np.ndarray) -> np.ndarray:
         """To the nodes."""

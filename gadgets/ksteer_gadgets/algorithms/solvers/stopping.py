@@ -16,6 +16,10 @@ class Outcome:
     iterations: int = 0
     cut_short: bool = False
     """Whether the deadline ended the iteration."""
+    maps: np.ndarray | None = None
+    """(virtual coil, *spatial): the sensitivities that the image's phase is relative to."""
+    mixing: np.ndarray | None = None
+    """(virtual coil, coil), if the solver compressed the coils."""
 
 
 def run_steps(

@@ -1,6 +1,6 @@
 """STCR from a prepared series to its images, with the decision whether to reorder."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 from ksteer_gadgets.algorithms.calibration.series import PreparedSeries
 from ksteer_gadgets.algorithms.solvers.stopping import Outcome
@@ -28,4 +28,4 @@ def reconstruct(series: PreparedSeries, options: StcrOptions, deadline_s: float 
         ratio = held_out_ratio(series, options, source, training, deadline_s)
         source = source if ratio is not None and ratio < _REQUIRED_RATIO else "none"
     outcome = Solver(series, options, deadline_s).solve(source, training)
-    return StcrResult(replace(outcome, image=series.restore(outcome.image)), source, ratio)
+    return StcrResult(series.finished(outcome), source, ratio)
