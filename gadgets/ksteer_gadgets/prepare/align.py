@@ -56,12 +56,15 @@ class AlignReadouts(Gadget):
         self._grid: ReadoutGrid | None = None
         imaging = self._lines(frame.imaging, frame.encoding)
         is_train = bool(imaging.was_reversed.any())
-        if frame.navigators and not is_train:
-            self.scan.note("phase-correction readouts are set aside, since no imaging readout is reversed")
         navigators, calibration_navigators = (
-            [self._lines(shot, frame.encoding) for shot in shots if is_train]
-            for shots in (frame.navigators, frame.calibration_navigators)
+            [self._lines(shot, frame.encoding) for shot in shots if is_train or _are_like(shot, served)]
+            for shots, served in (
+                (frame.navigators, frame.imaging),
+                (frame.calibration_navigators, frame.calibration),
+            )
         )
+        if len(navigators) < len(frame.navigators):
+            self.scan.note("phase-correction readouts are set aside, since they are unlike the imaging ones")
         yield LineFrame(
             raw=frame,
             imaging=imaging,
@@ -131,6 +134,12 @@ class AlignReadouts(Gadget):
                 np.complex64
             )
         return _crop_fov(*_place(data, centre, grid.width), grid.kept_width)
+
+
+def _are_like(navigators: list[Readout], served: list[Readout]) -> bool:
+    return bool(served) and all(
+        one.data.shape == served[0].data.shape and np.isfinite(one.data).all() for one in navigators
+    )
 
 
 def _groups(readouts: list[Readout], encoding: Encoding) -> list[_Group]:

@@ -16,20 +16,23 @@ _HARMLESS_RAD = 0.1
 
 
 class MatchAverages(Gadget):
-    """Removes a constant phase between averages, or sends each on as a frame of its own."""
+    """Has averages brought into phase, or sends each on as a frame of its own."""
 
     consumes = (RawFrame,)
 
     averaging: str | None = setting(
         None,
-        "complex adds the averages as they are, and magnitude adds their images. auto removes a constant "
+        "complex adds the averages as they are, and magnitude adds their images. auto removes the "
         "phase between them, and adds images only if signal would still cancel, as in diffusion scans.",
         choices=("complex", "magnitude"),
     )
 
     def process(self, frame: RawFrame) -> Iterator[RawFrame]:
         has_averages = len({readout.head.idx.average for readout in frame.imaging}) > 1
-        found = compare_averages(frame.imaging) if has_averages and self.averaging != "complex" else None
+        is_matched = has_averages and self.averaging != "complex"
+        found = compare_averages(frame.imaging) if is_matched else None
+        # Lines wait for `CorrectGhosts`, since their navigators would bring the old phase back.
+        frame.aligns_averages = is_matched and frame.is_cartesian
         if found is None:
             yield frame
         elif found.are_whole and (found.cancel or self.averaging == "magnitude"):
@@ -41,22 +44,20 @@ class MatchAverages(Gadget):
         else:
             if found.cancel:
                 self.scan.warn("the averages differ in phase and in their lines, so some signal may cancel")
-            if max(map(abs, found.phases_rad.values())) > _HARMLESS_RAD:
-                reason = "they differ by a constant phase"
-                self.scan.conclude(
-                    "Averages", "the averages are aligned and then added", reason, self.scan.note
-                )
-                frame.imaging = _aligned(frame.imaging, found.phases_rad)
-                if frame.calibration_is_own:
-                    frame.calibration = _aligned(frame.calibration, found.phases_rad)
-            else:
-                self.scan.conclude("Averages", "the averages are added as they are", "their phases agree")
+            if not frame.is_cartesian:
+                self._align(frame, found.phases_rad)
             yield frame
 
-
-def _aligned(readouts: list[Readout], phases_rad: dict[int, float]) -> list[Readout]:
-    turns = {average: np.complex64(np.exp(-1j * phase)) for average, phase in phases_rad.items()}
-    return [Readout(r.head, r.data * turns.get(r.head.idx.average, 1), r.trajectory) for r in readouts]
+    def _align(self, frame: RawFrame, phases_rad: dict[int, float]) -> None:
+        if max(map(abs, phases_rad.values())) > _HARMLESS_RAD:
+            reason = "they differ by a constant phase"
+            self.scan.conclude("Averages", "the averages are aligned and then added", reason, self.scan.note)
+            turns = {average: np.complex64(np.exp(-1j * phase)) for average, phase in phases_rad.items()}
+            frame.imaging = [
+                Readout(r.head, r.data * turns[r.head.idx.average], r.trajectory) for r in frame.imaging
+            ]
+        else:
+            self.scan.conclude("Averages", "the averages are added as they are", "their phases agree")
 
 
 def _alone(frame: RawFrame, average: int, averages: list[int]) -> RawFrame:

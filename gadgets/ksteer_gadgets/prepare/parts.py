@@ -41,6 +41,8 @@ class RawFrame:
     has_kz: bool = False
     """The trajectory's third column places the readouts along z, and not their partition counters."""
     shift_to_position: bool | None = None
+    aligns_averages: bool = False
+    """Set by `MatchAverages`: the averages' lines are still to be brought into phase."""
 
 
 @dataclass(kw_only=True)

@@ -38,6 +38,7 @@ class SortReadouts(Gadget):
         self._doubted: list[Readout] | None = []
         self._room_bytes = self.scan.limits.max_frame_mb * MEGABYTE
         self._false_role: str | None = None
+        self._has_navigators, self._last_number = False, -1
 
     def process(self, readout: Readout) -> Iterable[Any]:
         role = roles.role_of(readout)
@@ -51,6 +52,7 @@ class SortReadouts(Gadget):
             self._doubted.append(readout)
             self._room_bytes -= held_bytes(readout)
         if role in _PASSED_ON:
+            readout = self._numbered(readout, role)
             passed = (readout,) if self._has_begun else self._begin(readout)
         else:
             self._set_aside[role] += 1
@@ -64,6 +66,14 @@ class SortReadouts(Gadget):
         if self._doubted and (is_series or self._room_bytes < 0):
             return (*passed, *self._reconsider())
         return passed
+
+    def _numbered(self, readout: Readout, role: str) -> Readout:
+        """Lines find their phase-correction readouts by `scan_counter`, which many writers leave at 0."""
+        self._has_navigators |= role == roles.PHASE_CORRECTION
+        if self._has_navigators and readout.head.scan_counter <= self._last_number:
+            readout = readout.replace(scan_counter=self._last_number + 1)
+        self._last_number = max(self._last_number, readout.head.scan_counter)
+        return readout
 
     def _begin(self, readout: Readout) -> tuple[Any, ...]:
         self._has_begun = True

@@ -60,22 +60,8 @@ def regridding_matrix(kx: np.ndarray, width: int) -> np.ndarray:
     return to_kspace(profile, (0,)).T.astype(np.complex64)
 
 
-def ghost_phase(forward: np.ndarray, backward: np.ndarray) -> np.ndarray:
-    """The linear phase in radians, over x, by which (coil, x) forward profiles lead backward ones."""
-    product = (forward.astype(np.complex128) * backward.conj()).sum(axis=0)
-    x = np.arange(len(product)) - len(product) // 2
-    slope = np.angle(np.vdot(product[:-1], product[1:]))
-    offset = np.angle((product * np.exp(-1j * slope * x)).sum())
-    # Neighbouring pixels give the slope free of wraps; the whole profile then refines it.
-    residual = np.angle(product * np.exp(-1j * (offset + slope * x)))
-    weights = np.sqrt(np.abs(product) / (np.abs(product).max() or 1))
-    design = np.stack([np.ones_like(x), x], axis=1)
-    correction = np.linalg.lstsq(design * weights[:, None], residual * weights, rcond=None)[0]
-    return design @ (correction + np.array([offset, slope]))
-
-
 def fitted_ghost_phase(forward: np.ndarray, backward: np.ndarray) -> np.ndarray:
-    """Like `ghost_phase`, from the zero-filled k-space (coil, y, x) of each direction's imaging lines.
+    """The phase over x by which forward lines lead reversed ones, from their zero-filled (coil, y, x).
 
     Minimises Σ log(|image|² + ε) over the phase's offset and slope, which empties the background.
     """
