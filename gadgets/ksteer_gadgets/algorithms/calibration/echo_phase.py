@@ -7,7 +7,7 @@ from navigators, from lines that both acquired, or from the ghost that they leav
 import numpy as np
 
 from ksteer_gadgets.algorithms.calibration.compression import mix_coils, principal_coils
-from ksteer_gadgets.algorithms.fourier import to_image
+from ksteer_gadgets.algorithms.fourier import resize_centred, to_image
 
 _HIGHEST_DEGREE = 4
 _EVIDENCE_PER_TERM = 12
@@ -96,6 +96,9 @@ class _Ghosts:
     """
 
     def __init__(self, lines: np.ndarray, reference: np.ndarray | None) -> None:
+        if (lines.any(axis=(1, 3, 4)).sum(axis=0) <= 1).all():
+            # The groups take partitions in turn, so the ghost lies along z, which then stands in for y.
+            lines, reference = lines.swapaxes(2, 3), None if reference is None else reference.swapaxes(1, 2)
         mixing = principal_coils(lines.sum(axis=0))[0][:_GHOST_COILS]
         self._parts = np.array([self._blocks(mix_coils(mixing, own)) for own in lines])
         self._reference = None if reference is None else self._blocks(mix_coils(mixing, reference))
@@ -104,6 +107,7 @@ class _Ghosts:
     @staticmethod
     def _blocks(lines: np.ndarray) -> np.ndarray:
         """(block along z, along y, along x, coil, pixel along z and y, pixel along x)."""
+        lines = resize_centred(lines, (lines.shape[2] + -lines.shape[2] % _BLOCK, lines.shape[3]))
         coils, nz, ny, nx = lines.shape
         window = np.outer(np.hanning(nz + 3)[1:][:nz], np.hanning(ny + 3)[1:][:ny])
         images = np.pad(to_image(lines * window[..., None], (1, 2)), [(0, 0)] * 3 + [(0, -nx % _BLOCK)])

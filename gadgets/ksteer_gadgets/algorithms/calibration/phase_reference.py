@@ -21,6 +21,8 @@ _POWER_ITERATIONS = 3
 _LEAST_LIKENESS = 0.7
 """The cosine between two slices' sensitivities above which one hands its phase to the other."""
 _SEARCHED_SLICES = 512
+_FAR_BRIGHTER = 10
+"""An image this much brighter than its slice's first renews R, which may have come from noise."""
 
 
 class _Slice(NamedTuple):
@@ -29,6 +31,7 @@ class _Slice(NamedTuple):
     """(coil, *node): R, with unit norm over the coils."""
     energies: np.ndarray
     """(*node,): of the signal that R was found from."""
+    peak: float
 
 
 class PhaseReference:
@@ -46,13 +49,14 @@ class PhaseReference:
             return unit_phase(coil_images[0])
         blur = Blur(coil_images.shape[1:], _WIDTHS[coil_images.ndim - 1])
         known = self._slices.setdefault((mixing.shape[1], coil_images.ndim), {})
-        if name not in known:
+        peak = float(np.abs(coil_images[..., ::4, ::4]).max())
+        if name not in known or peak > _FAR_BRIGHTER * known[name].peak:
             vectors, energies = _local_sensitivities(coil_images, blur.node_shape)
             if not 0 < energies.max() < np.inf:
                 return unit_phase(coil_images[0])
             vectors = mix_coils(mixing.conj().T, vectors)
             guide = _between(list(known.values())[-_SEARCHED_SLICES:], position, vectors)
-            known[name] = _Slice(position, _handed_on(vectors, energies, guide), energies)
+            known[name] = _Slice(position, _handed_on(vectors, energies, guide), energies, peak)
         weights = mix_coils(mixing, known[name].nodes).conj()
         # Coil by coil, which stays in the cache.
         combined = np.zeros(coil_images.shape[1:], np.complex64)
