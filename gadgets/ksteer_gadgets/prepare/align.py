@@ -65,7 +65,10 @@ class AlignReadouts(Gadget):
         )
         if len(navigators) < len(frame.navigators):
             self.scan.note("phase-correction readouts are set aside, since they are unlike the imaging ones")
+        alike = [r for r in frame.motion_navigators if r.data.shape == frame.imaging[0].data.shape]
+        alike = [r for r in alike if np.isfinite(r.data).all() and r.data.any() and not is_train]
         yield LineFrame(
+            motion_navigators=self._lines(alike, frame.encoding) if alike else None,
             raw=frame,
             imaging=imaging,
             calibration=self._calibration(frame, imaging) if frame.calibration else None,
