@@ -100,7 +100,7 @@ def load_recording(
     It is prepared as for a reconstruction: whitened, and without readout oversampling.
     """
     with (file := MessageFile(path)).blaming_cut():
-        return _load(iter(file), path, slice_index, report)
+        return _load(file.messages(report), path, slice_index, report)
 
 
 def _load(

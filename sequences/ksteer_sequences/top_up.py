@@ -41,7 +41,7 @@ def plan_top_up(kind: str, raw: Path, seq: Path, settings: Mapping[str, object],
     if name not in _SEQUENCES[kind]:
         raise KsteerError(f"a top-up of {kind} follows {' or '.join(_SEQUENCES[kind])}, not {name[:40]}")
     layout = layout_of(sequence)
-    header, *readouts = label_messages(read_messages(raw), sequence, layout, seq)
+    header, *readouts = label_messages(read_messages(raw, report=report), sequence, layout, seq)
     plan = top_up(parse_header(header.xml), readouts, settings, report)
     counters = layout.imaging[0].fields
     place = {"frame": counters["repetition"], "slice": counters["slice"]}

@@ -95,6 +95,13 @@ def test_a_file_cut_between_readouts_is_incomplete(tmp_path, is_vb, lost_lines):
     assert "Incomplete" in outcome.images[0].meta and "is cut: it ends without an end marker" in outcome.text
 
 
+@pytest.mark.parametrize("is_cut", [False, True])
+def test_a_plan_from_a_cut_reference_warns(tmp_path, is_cut):
+    raw = saved(tmp_path / "scan.dat", SCAN[:-5000] if is_cut else SCAN)
+    outcome = ksteer("plan", "lines", "--reference", raw, "-o", tmp_path / "plan.json")
+    assert outcome.status == 0 and ("scan.dat is cut" in outcome.text) == is_cut
+
+
 def test_every_message_about_a_cut_file_says_so(tmp_path):
     for length in (600, 10_240, *np.random.default_rng(0).integers(10_240, 40_000, 6)):
         assert " cut" in replay_file(saved(tmp_path / "scan.dat", SCAN[:length])).text

@@ -4,7 +4,7 @@ import io
 import shutil
 import sys
 import tempfile
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from os import PathLike
 from pathlib import Path
@@ -131,6 +131,12 @@ class MessageFile:
     def __iter__(self) -> Iterator[Any]:
         yield from self._reader
 
+    def messages(self, report: Callable[[str], None] | None) -> Iterator[Any]:
+        """Like iterating, with a warning at the end if the file is cut."""
+        yield from self._reader
+        if self.is_cut and report:
+            report(f"WARNING: {self.path} is cut: it ends without {self.ending}, and may lack readouts")
+
     @property
     def fraction_read(self) -> float:
         return self._reader.fraction_read
@@ -156,6 +162,8 @@ class MessageFile:
             raise
 
 
-def read_messages(path: str | PathLike[str], group: str | None = None) -> Iterator[Any]:
-    """The file's `HeaderXml`, then its `Readout`s, `Waveform`s and `Image`s."""
-    return iter(MessageFile(path, group))
+def read_messages(
+    path: str | PathLike[str], group: str | None = None, report: Callable[[str], None] | None = None
+) -> Iterator[Any]:
+    """The file's `HeaderXml`, then its `Readout`s, `Waveform`s and `Image`s. `report` hears of a cut."""
+    return MessageFile(path, group).messages(report)

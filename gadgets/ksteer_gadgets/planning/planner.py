@@ -170,7 +170,7 @@ class Planner(Gadget):
         if reference is None and self.plan_reference:
             from ksteer_gadgets.planning.reference import load_reference
 
-            reference = load_reference(Path(self.plan_reference))
+            reference = load_reference(Path(self.plan_reference), self.scan.note)
         if reference is None:
             return {}
         self.reference_has_phase = bool(np.iscomplex(reference.images).any())

@@ -12,7 +12,7 @@ from ksteer_gadgets.chain import Chain
 from ksteer_gadgets.chains import reconstruction_chain
 from ksteer_gadgets.errors import KsteerError
 from ksteer_gadgets.frames import CartesianFrame, Frame, NonCartesianFrame
-from ksteer_gadgets.gadget import Gadget, Scan
+from ksteer_gadgets.gadget import Gadget, Scan, Tell, ignore
 from ksteer_gadgets.mrd.files import MessageFile
 from ksteer_gadgets.mrd.header_xml import parse_header
 from ksteer_gadgets.mrd.messages import HeaderXml, Image
@@ -59,7 +59,7 @@ class Reference:
         return resize_centred(to_kspace(images), shape).astype(np.complex64)
 
 
-def load_reference(path: Path) -> Reference:
+def load_reference(path: Path, report: Tell = ignore) -> Reference:
     """From fully sampled MRD raw data, MRD images, NIfTI, DICOM or .npy; scaled to a peak of 1."""
     if slices := read_slices(path):
         images, pixel_mm = slices.pixels[:, None], slices.pixel_mm
@@ -67,7 +67,7 @@ def load_reference(path: Path) -> Reference:
     else:
         found: dict[tuple[int, int], _Slice] = {}
         with (file := MessageFile(path)).blaming_cut():
-            for piece in _mrd_slices(iter(file)):
+            for piece in _mrd_slices(file.messages(report)):
                 found.setdefault(piece.place, piece)
             if not found:
                 raise KsteerError(f"{path} holds neither imaging readouts nor images")

@@ -220,14 +220,14 @@ def _after(args: argparse.Namespace, recorded: dict[str, Any]) -> dict[str, Any]
 def _reference(args: argparse.Namespace) -> "Reference | None":
     from ksteer_gadgets.planning.reference import load_reference
 
-    return load_reference(args.reference).choose_slices(1, args.slice) if args.reference else None
+    return load_reference(args.reference, _say).choose_slices(1, args.slice) if args.reference else None
 
 
 def _scout_messages(args: argparse.Namespace) -> Iterable[Any]:
     from ksteer_gadgets.mrd.files import read_messages
 
     if args.scout_seq is None:
-        return read_messages(args.scout)
+        return read_messages(args.scout, report=_say)
     from ksteer_sequences.seq_labels import apply_sequence
 
-    return apply_sequence(read_messages(args.scout), args.scout_seq)
+    return apply_sequence(read_messages(args.scout, report=_say), args.scout_seq)

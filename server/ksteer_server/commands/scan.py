@@ -153,7 +153,7 @@ def _subject(name: str, physics: Physics, given: dict[str, Any]) -> tuple["Subje
     if phantom := {"head": head_slice, "shepp-logan": scanned_shepp_logan}.get(name):
         protocol = Protocol(**given)
         return Subject(np.stack([phantom(protocol.shape)] * protocol.slices), physics), protocol
-    reference = load_reference(Path(name))
+    reference = load_reference(Path(name), lambda text: print(text, file=sys.stderr))
     protocol = Protocol.covering(reference.shape, reference.fov_mm, **given)
     reference = reference.choose_slices(protocol.slices)
     images = to_image(reference.kspace(protocol.shape, protocol.fov_mm[1:])).swapaxes(0, 1)
