@@ -7,6 +7,7 @@ from functools import partial
 
 import numpy as np
 
+from ksteer_gadgets.algorithms.calibration.noise import SNR_UNIT_STD
 from ksteer_gadgets.algorithms.compute.threads import one_blas_thread, run_parallel, thread_count
 from ksteer_gadgets.algorithms.grappa import calibration_block, regular_sampling
 from ksteer_gadgets.algorithms.grappa.kernel import DEFAULT_REGULARISATION
@@ -65,18 +66,20 @@ class Grappa(Reconstruction):
         planes, self._planes = self._planes, []
         with one_blas_thread():
             results = run_parallel(self._reconstruct, planes)
-        return (image for images in results for image in images)
+        # In order, since each plane takes its phase from those before.
+        for unmixer, (image, *by_products) in results:
+            yield replace(image, pixels=self.rephased(image.info, image.pixels, unmixer.maps))
+            yield from by_products
 
-    def _reconstruct(self, frame: CartesianFrame) -> list[FrameImage]:
+    def _reconstruct(self, frame: CartesianFrame) -> tuple[Unmixer, list[FrameImage]]:
         info, sampling = frame.info, regular_sampling(frame.mask, len(frame.kspace))
         unmixer = self._unmixer(frame, sampling)
         pixels, images = unmixer.image(frame.kspace, sampling), []
         if info.noise_std:
             # Fewer samples leave a pixel more noise, even where g is 1.
             extent = sampling.lattice.acceleration * np.count_nonzero(sampling.regular)
-            pixels *= (
-                np.sqrt(frame.mask.size * np.count_nonzero(frame.mask)) / max(extent, 1) / info.noise_std
-            )
+            gain = SNR_UNIT_STD / info.noise_std
+            pixels *= gain * np.sqrt(frame.mask.size * np.count_nonzero(frame.mask)) / max(extent, 1)
         if self.g_factor or self.divide_by_g:
             if not info.noise_std:
                 self.scan.warn(
@@ -89,7 +92,7 @@ class Grappa(Reconstruction):
                     info=replace(info), pixels=g_factor, method=self.method, kind="gfactor", signed=True
                 )
             ] * self.g_factor
-        return [FrameImage(info=info, pixels=pixels, method=self.method), *images]
+        return unmixer, [FrameImage(info=info, pixels=pixels, method=self.method), *images]
 
     def _unmixer(self, frame: CartesianFrame, sampling: Sampling) -> Unmixer:
         def fitting() -> Callable[[], Unmixer]:
