@@ -8,9 +8,10 @@ import numpy as np
 import pypulseq as pp
 
 from ksteer_gadgets.errors import KsteerError
+from ksteer_gadgets.loop.messages import ESTIMATES_PARAMETER
 from ksteer_gadgets.mrd import flags
 from ksteer_gadgets.mrd.header import Limit
-from ksteer_gadgets.mrd.header_xml import parse_header
+from ksteer_gadgets.mrd.header_xml import parse_header, with_parameter
 from ksteer_gadgets.mrd.messages import HeaderXml, Readout
 from ksteer_sequences.seq_contrast import contrast_of
 from ksteer_sequences.seq_files import read_sequence
@@ -67,7 +68,7 @@ def join_scans(
     later_header, *later = label_messages(second, sequences[1], layouts[1], second_seq)
     _check_setup(header, _played(earlier)[0], later_header, _played(later)[0])
     turn = np.exp(-1j * _phase_step_rad(_played(earlier), _played(later)))
-    yield header
+    yield HeaderXml(with_parameter(header.xml, ESTIMATES_PARAMETER, "true"))
     yield from earlier
     yield from (readout.replace(readout.data * turn) for readout in _played(later))
 

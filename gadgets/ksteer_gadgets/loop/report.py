@@ -94,9 +94,10 @@ def estimates(frame: Frame, finding: Finding, scan: Scan) -> None:
     if math.isfinite(outlook.snr):
         meta["EstimatedSnr"] = f"{outlook.snr:.1f}"
     target = steering.goal.target_error if steering else None
-    if is_noisy := outlook.noise_error > (target or _NOISY):
-        # Noise is no part of the target, so this is a warning only where it is what keeps the frame from it.
-        (scan.warn if target and outlook.error > target else scan.note)(
+    # Noise is no part of the target, so it is a warning only where it sets the estimate.
+    is_noise_bound = bool(target and target < outlook.error <= outlook.noise_error * _TOLERATED_MISS)
+    if outlook.noise_error > (target or _NOISY):
+        (scan.warn if is_noise_bound else scan.note)(
             f"at an SNR of {outlook.snr:.1f}, noise alone makes two full scans differ by "
             f"{outlook.noise_error:.3f}; averaging would help"
         )
@@ -107,9 +108,7 @@ def estimates(frame: Frame, finding: Finding, scan: Scan) -> None:
     if not (steering and target):
         return
     is_at_ceiling = len(steering.ledger.entries) >= steering.goal.ceiling
-    if finding.error > target * (1 if is_at_ceiling else _TOLERATED_MISS) and not (
-        is_noisy and is_at_ceiling and finding.inconsistency < target
-    ):
+    if finding.error > target * (1 if is_at_ceiling else _TOLERATED_MISS) and not (is_noise_bound and finding.inconsistency < target):
         cause = "early"
         if finding.inconsistency > outlook.error / 2:
             cause = f"because its shots disagree by {finding.inconsistency:.3f}, which more would not mend"

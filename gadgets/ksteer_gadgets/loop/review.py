@@ -36,6 +36,8 @@ class Asked:
     """Spoiled readouts are left out even where they have no clean repeat."""
     forecasts: bool = False
     is_final: bool = True
+    is_thorough: bool = False
+    """Otherwise the shots get a quick check first, and a thorough one only if that finds anything."""
     methods: Mapping[str, Any] = field(default_factory=dict)
     region: np.ndarray | None = None
 
@@ -80,7 +82,7 @@ def review(
     finding, before = Finding(), previous.outlook if previous else None
     if shots:
         earlier = previous.check if previous else None
-        check = check_shots(shots, frame.noise_std, earlier, is_thorough=asked.is_final and asked.forecasts)
+        check = check_shots(shots, frame.noise_std, earlier, is_thorough=asked.is_thorough)
         finding, frame = _mend(frame, shots, check, judge(shots, check, asked.correct_motion), asked)
         if previous and previous.judgement and finding.judgement and shots.rows is not None:
             then, now = (each.poses * each.is_corrected for each in (previous.judgement, finding.judgement))

@@ -55,6 +55,9 @@ class CheckShots(Gadget):
         asked = Asked(
             drops=repeats or self.spoiled_shots == "drop", is_final=not info.is_unfinished, **wanted
         )
+        # Only a frame that grows towards a target has many reviews, each of which its sequence may wait for.
+        is_growing = bool(steering and steering.goal.target_error and info.is_unfinished)
+        asked = replace(asked, is_thorough=bool(steering or asked.forecasts) and not is_growing)
         ledger = steering.ledger if steering and not (info.series.contrast or info.series.set) else None
         measured = measurement_of(frame)
         finding, mended = review(measured, frame.shots, ledger.finding if ledger else None, asked)

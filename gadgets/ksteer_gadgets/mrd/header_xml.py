@@ -267,6 +267,16 @@ def _add_parameters(parent: Element, parameters: dict[str, int | float | str]) -
                 _add(parent, tag, name=name, value=kind(value))
 
 
+def with_parameter(xml: bytes, name: str, value: str) -> bytes:
+    """The same header with one more user parameter."""
+    root = parse_xml(decode(xml), "the MRD header")
+    root.set("xmlns", _NAMESPACE)
+    if (parameters := root.find("userParameters")) is None:
+        parameters = _add(root, "userParameters")
+    _add_parameters(parameters, {name: value})
+    return tostring(root, "utf-8", xml_declaration=True)
+
+
 def declare_averages(xml: bytes, last_average: int) -> bytes:
     """The same header, declaring at least the averages up to `last_average`."""
     declared = [encoding.limits.get("average", Limit(0, 0)) for encoding in parse_header(xml).encodings]

@@ -14,10 +14,6 @@ function drawLines(svg, segments) {
   }));
 }
 
-function drawCurve(svg, points) {
-  drawLines(svg, points.map((point, index) => [...points[Math.max(index - 1, 0)], ...point]));
-}
-
 function showStatus(text) {
   byId("status").textContent = byId("status").className = text;
 }
@@ -56,7 +52,7 @@ function showEstimates(estimates, target) {
   const top = 1.15 * Math.max(target, ...estimates);
   const percent = (share) => `${(100 * share).toFixed(1)}%`;
   const points = estimates.map((error, index) => [(index + 0.5) / estimates.length, 1 - error / top]);
-  drawCurve(byId("estimate"), points);
+  drawLines(byId("estimate"), points.map((point, index) => [...points[Math.max(index - 1, 0)], ...point]));
   drawLines(byId("target"), [[0, 1 - target / top, 1, 1 - target / top]]);
   byId("estimate-top").textContent = percent(top);
   byId("estimate-caption").textContent =
@@ -69,7 +65,7 @@ function showMotion(motion) {
   const largestMm = Math.max(...motion.mm);
   const topMm = 1.15 * Math.max(largestMm, LEAST_MOTION_MM);
   const points = motion.mm.map((mm, shot) => [(shot + 0.5) / motion.mm.length, 0.98 - mm / topMm]);
-  drawCurve(byId("motion"), points);
+  byId("motion").setAttribute("points", points.join(" "));
   byId("motion-top").textContent = `${topMm.toFixed(1)} mm`;
   byId("motion-caption").textContent =
     `${motion.mm.length} shots of scan ${motion.scan}; at most ${largestMm.toFixed(1)} mm`;

@@ -17,7 +17,7 @@ from ksteer_gadgets.algorithms.motion.spikes import without_spikes
 from ksteer_gadgets.algorithms.motion.spoke_evidence import SpokeEvidence
 
 _LINE_COILS, _SPOKE_COILS = 8, 4
-_QUICK, _THOROUGH = (16, 5), (48, 16)
+_QUICK, _THOROUGH = (24, 5), (48, 16)
 """The samples of each line that are used, and the radius in cells for spokes."""
 _ROUNDS, _ROUNDS_AGAIN = 6, 2
 """A frame that is still growing starts from its last poses, and its sequence may be waiting."""

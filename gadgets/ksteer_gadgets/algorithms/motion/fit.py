@@ -59,10 +59,8 @@ def _misfit_share(evidence: Evidence, poses: np.ndarray, after: np.ndarray) -> f
         return 1.0
     unmoved = evidence.at_rest(poses * (np.arange(POSE_SIZE) == LOG_GAIN))
     before = evidence.surprise(evidence.weigh(unmoved))[0]
-    return float(
-        np.average(after, weights=(change := np.abs(before - after) + 1e-30))
-        / np.average(before, weights=change)
-    )
+    change = np.abs(before - after) + 1e-30
+    return float(after @ change / (before @ change))
 
 
 class _Newton:

@@ -11,9 +11,9 @@ _LEAST_DAMAGE = 0.015**2
 """Smaller poses are left alone, since they may be no more than the model's own error."""
 _STILL_ERROR = 0.04**2
 """The share of a readout's energy that may go unexplained in a real scan of a still object."""
-_POOR_FIT = 0.45
-"""Real motion leaves under this share of the misfit. Poses that mimic a change of contrast, or an error of
-the maps, leave more."""
+_GOOD_FIT, _FAIR_FIT = 0.45, 0.85
+"""The share of the misfit that poses may leave. Faint lines keep much of theirs, so a fair fit will do unless
+something else could have mimicked motion: a change of contrast, or the maps' errors under contiguous shots."""
 _STEADY_GAIN, _SHADING_GAIN = 0.05, 4
 """The range of the signal's logarithm that is no change, and its rise per field of view moved under coils."""
 _SPOILED_ERROR, _SPOILED_DAMAGE = 0.1**2, 0.015**2
@@ -50,7 +50,8 @@ def judge(shots: Shots, check: Check, correct_motion: bool | None) -> Judgement:
     has_changed = np.ptp(gains) > _STEADY_GAIN + _SHADING_GAIN * away
     misfit = shots.shares.sum(axis=1) * (check.errors - _STILL_ERROR).clip(0)
     fitted = shots.damage(poses)
-    is_doubtful = check.misfit_share > _POOR_FIT
+    may_be_mimicked = has_changed or shots.rows is None or shots.contiguity > 1 / 3
+    is_doubtful = check.misfit_share > (_GOOD_FIT if may_be_mimicked else _FAIR_FIT)
     is_found = bool(poses.any() and (correct_motion or (fitted.sum() > _LEAST_DAMAGE and not is_doubtful)))
     is_corrected = is_found and correct_motion is not False
     moves = poses * (np.arange(POSE_SIZE) <= TURN_RAD)

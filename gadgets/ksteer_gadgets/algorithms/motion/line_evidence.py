@@ -27,8 +27,9 @@ _BAND_LINES = 24
 """A block's variance follows the edges that show within about this many lines of it."""
 _MAP_ERROR = 0.02
 """As a share of a line."""
-_COIL_TEMPER = 12.0
-"""Errors of the maps are smooth, so with several coils this many samples count as one."""
+_COIL_TEMPER, _CONTIGUOUS_TEMPER = 2.5, 14
+"""Errors of the maps are smooth, so several samples count as one. They can pass for a pose where a shot is a
+block of neighbouring lines."""
 _LEAK, _LEAK_LINES = 2, 6
 """Errors of the maps also carry that share of each line's signal over to the lines this near."""
 _FAINTEST_WRAP = 0.01
@@ -48,7 +49,9 @@ class LineEvidence:
         self._taper = np.cos(np.pi * offsets / (width + 1))
         self._noise_std, self._zoom = noise_std * 0.5**0.5, shots.shape[1] / width
         self._shear = 2 * np.pi * shots.trajectory[:, :1, 1] / shots.aspect * offsets * self._zoom
-        self.temper = 1.0 if len(shots.samples) == 1 else _COIL_TEMPER
+        self.temper = 1.0
+        if len(shots.samples) > 1:
+            self.temper = _COIL_TEMPER + _CONTIGUOUS_TEMPER * shots.contiguity
         # A navigator sees a shift along y through the coils alone, and so counts for little once they move.
         self.coil_errors = np.where(shots.is_navigator, 15.0, 2.0)
         self.slopes = np.zeros((3, *self.shots.samples.shape), np.complex64)

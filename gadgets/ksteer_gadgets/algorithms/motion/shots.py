@@ -57,6 +57,15 @@ class Shots:
         return np.cumsum(np.diff(self.segments, prepend=self.segments[0]) != 0)
 
     @cached_property
+    def contiguity(self) -> float:
+        """The share of neighbouring lines that belong to one shot: near 1 in a rising order, 0 for spokes."""
+        if self.rows is None:
+            return 0.0
+        lines = ~self.is_navigator
+        by_row = self.numbers[lines][np.argsort(self.rows[lines], kind="stable")]
+        return float(np.sum(np.diff(by_row) == 0) / len(by_row))
+
+    @cached_property
     def entries(self) -> np.ndarray:
         """(readout,): a number that only its repeats share."""
         return path_numbers(self.trajectory) if self.rows is None else self.rows
