@@ -18,7 +18,11 @@ from ksteer_gadgets.algorithms.fourier import resize_centred, root_sum_of_square
 from ksteer_gadgets.algorithms.operators.nufft import Nufft
 from ksteer_gadgets.algorithms.planners.forecast import Forecast, squared_change
 from ksteer_gadgets.algorithms.planners.line_forecast import Estimate, Trial, fit_forecast
-from ksteer_gadgets.algorithms.planners.signal_to_noise import signal_to_noise
+from ksteer_gadgets.algorithms.planners.signal_to_noise import (
+    noise_beside_lines,
+    noise_beside_spokes,
+    signal_to_noise,
+)
 from ksteer_gadgets.algorithms.planners.spoke_forecast import SpokeTrials, full_spoke_count
 from ksteer_gadgets.algorithms.pocs.reconstruct import calibrate_and_solve
 from ksteer_gadgets.errors import KsteerError
@@ -122,8 +126,12 @@ class _Lines:
         return forecast, frame.grid.lines.tolist(), float(taken.mean())
 
     def signal_to_noise(self, frame: Measurement) -> tuple[float, float]:
-        noise_std, share = frame.noise_std / self._scale, float(frame.grid.mask.mean())
-        return signal_to_noise(self._image, noise_std, len(self._mixing), self._inside, share)
+        noise_std, share = frame.noise_std, float(frame.grid.mask.mean())
+        if frame.known_noise_std is None:
+            noise_std = noise_beside_lines(
+                frame.samples, np.abs(frame.grid.lines - frame.shape[0] // 2), noise_std
+            )
+        return signal_to_noise(self._image, noise_std / self._scale, len(self._mixing), self._inside, share)
 
     def _sample(self, frame: Measurement) -> np.ndarray:
         samples = mix_coils(self._mixing, frame.samples) / np.float32(self._scale)
@@ -210,7 +218,10 @@ class _Spokes:
         # Gridding a full scan weights each sample by the area around it, in cells of k-space.
         spoke, full_count, cells = frame.sampling[0], self._trials.full_count, np.prod(frame.shape)
         areas = np.pi / full_count * np.hypot(*spoke.T) * np.hypot(*np.gradient(spoke, axis=0).T) * cells
-        noise_std = frame.noise_std * float(full_count * (areas @ areas) / cells) ** 0.5
+        noise_std = frame.noise_std
+        if frame.known_noise_std is None:
+            noise_std = noise_beside_spokes(frame.samples, np.hypot(*spoke.T), max(frame.shape), noise_std)
+        noise_std *= float(full_count * (areas @ areas) / cells) ** 0.5
         # The image has one combined coil, and its prior has taken out most of the noise.
         return signal_to_noise(self._image, noise_std, 1, self._region, kept_share=0)
 

@@ -111,4 +111,4 @@ def _extension(
         # For so few entries, finish the frame without another probe or review.
         return forecast.choose(planned, needed, -1), True
     # Take only part of what the forecast asks for: the next review will forecast the rest better.
-    return wanted + order[: min(max(needed * 3 // 5, min(needed, step)), largest)], False
+    return wanted + order[: min(max(needed * 3 // 5, min(needed, step // 2)), largest)], False

@@ -28,20 +28,20 @@ from ksteer_gadgets.algorithms.planners.unfolding import Unfolding
 # By regression on the lines that pocs missed in real slices.
 _OFFSETS = np.arange(-6, 7)
 _NEIGHBOURS = np.exp((1 - np.abs(_OFFSETS)) / 1.7) * (_OFFSETS != 0)
-_MIRRORS = 2.0 * np.exp(-np.abs(_OFFSETS))
-_STEEPNESS = (2.6, 1.4)
+_MIRRORS = 1.3 * np.exp(-np.abs(_OFFSETS))
+_STEEPNESS = (3.0, 1.4)
 """p with many coils, and with one."""
 _USUAL_COUPLING = (1.5, 0.55)
 """α likewise, until trials have shown it."""
-_USUAL_ACCELERATION = 4
-_BLIND_REALNESS = 0.5
 _BLIND_DECAY = (1.0, 2.5)
+"""The power of ky by which the spectrum is taken to fall, likewise. Many coils can afford to reach out."""
+_USUAL_ACCELERATION = 4
 _COUPLINGS = np.geomspace(0.05, 30, 60)
 _UNFOLDED_BELOW = 0.6
 """The helplessness below which the coils, and not the prior, fill in a line's neighbours."""
 _RECENCY = 4
 """A trial's weight is this power of the number of lines before it, since α grows as k-space fills."""
-_EVENNESS = 0.75
+_EVENNESS = 0.5
 """At 0 the strongest rows of a trial would decide α alone; at 1 all its rows count alike."""
 _BEYOND_CENTRE = 6
 """Lines of the first part, after its central block."""
@@ -70,9 +70,7 @@ class LineForecast:
         """A forecast for a typical object, before any data. Only `choose` is meaningful, not `error`."""
         helpless = Unfolding.typical(coils).helplessness(_USUAL_ACCELERATION)
         power = 1 / (1 + np.abs(np.arange(rows) - rows // 2) ** _between(_BLIND_DECAY, helpless))
-        return cls(
-            power, 0.0, _between(_USUAL_COUPLING, helpless), helpless, _BLIND_REALNESS * (1 - helpless)
-        )
+        return cls(power, 0.0, _between(_USUAL_COUPLING, helpless), helpless)
 
     def closeness(self, taken: np.ndarray) -> np.ndarray:
         return _near(taken, _NEIGHBOURS) + self.realness**2 * _near(mirrored(taken), _MIRRORS)

@@ -2,12 +2,53 @@
 
 import numpy as np
 
+from ksteer_gadgets.algorithms.fourier import to_image
+
 _TISSUE_LEVEL = 0.2
 """By default the region is what exceeds this share of the bright tissue's signal."""
 _CERTAINTY, _WIDEST_PX = 4, 5
 """The power is smoothed until that level is this many standard deviations above the air, up to this width."""
 _AIR_DEVIATIONS = 1.5
 """The level is raised by this many of the deviations that remain, or specks of air would count as tissue."""
+_QUIET_COLUMNS = 0.08
+_EMPTY_BELOW = 3
+"""Columns hold only air if their central lines have less than this many times the power of their outer ones."""
+
+
+def noise_beside_lines(samples: np.ndarray, distances: np.ndarray, otherwise: float) -> float:
+    """The noise of one sample of (coil, line, x), from the air. `distances` are the lines' from the centre."""
+    if len(distances) < 3:
+        return otherwise
+    powers = _profile_powers(samples[:, np.argsort(distances)], np.hanning(samples.shape[-1] + 2)[1:-1])
+    central, outer = (each.mean(axis=0) for each in np.split(powers, [len(powers) // 3]))
+    return _air_level(central, outer, otherwise)
+
+
+def noise_beside_spokes(samples: np.ndarray, radii: np.ndarray, matrix: int, otherwise: float) -> float:
+    """Likewise for (coil, spoke, sample), with each sample's radius in cycles per pixel."""
+    windows = np.cos(np.pi * radii) ** 2, np.sin(2 * np.pi * radii) ** 4
+    central, outer = (_profile_powers(samples, window).mean(axis=0) for window in windows)
+    in_view = np.abs(np.fft.fftshift(np.fft.fftfreq(len(radii)))) <= np.abs(np.diff(radii)).max() * matrix / 2
+    anywhere = _air_level(central, outer, otherwise)
+    within = _air_level(central[in_view], outer[in_view], anywhere)
+    # A filter, or interpolation from an image, may have emptied all that lies beyond the field of view.
+    return within if anywhere < 0.05 * within else anywhere
+
+
+def _profile_powers(samples: np.ndarray, window: np.ndarray) -> np.ndarray:
+    """(readout, position). The window keeps the ringing of edges out of the air."""
+    profiles = to_image(samples * np.sqrt(window / (window.mean() or 1)).astype(np.float32), (-1,))
+    return np.square(np.abs(profiles), dtype=float).mean(axis=0)
+
+
+def _air_level(central: np.ndarray, outer: np.ndarray, otherwise: float) -> float:
+    """The centre of k-space picks the emptiest positions and the rest measures them, which avoids a bias.
+
+    If even those hold signal, `otherwise` is taken where it is lower.
+    """
+    quiet = np.argsort(central)[: max(round(_QUIET_COLUMNS * len(central)), 3)]
+    std = float(outer[quiet].mean() ** 0.5)
+    return std if central[quiet].mean() < _EMPTY_BELOW * std**2 else min(std, otherwise)
 
 
 def signal_to_noise(
