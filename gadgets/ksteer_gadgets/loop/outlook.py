@@ -71,15 +71,11 @@ def outlook(
     is_final: bool = False,
 ) -> Outlook:
     """`methods` is `Scan.methods`, and `region` a bool mask (y, x). A final outlook labels the image."""
-    state = (
-        copy(previous.rehearsal[0])
-        if previous
-        else (_Lines if frame.fourier.on_grid else _Spokes)(frame, region)
-    )
-    if is_final:
-        state = state.examined(frame, methods)
-    forecast, entries, share = state.forecast(frame)
-    snr, noise_error = state.signal_to_noise(frame)
+    kind = _Lines if frame.fourier.on_grid else _Spokes
+    state = copy(previous.rehearsal[0]) if previous else kind(frame, region)
+    judge = state.examined(frame, methods) if is_final else state
+    forecast, entries, share = judge.forecast(frame)
+    snr, noise_error = judge.signal_to_noise(frame)
     error = max(forecast.error(entries), min(share, 1) ** _SECOND_SCAN_POWER * noise_error)
     return Outlook(forecast, error, snr, noise_error, lambda: (state, state.reconstruct(frame, methods)))
 
@@ -190,22 +186,23 @@ class _Spokes:
 
     def examined(self, frame: Measurement, methods: Mapping[str, Any]) -> "_Spokes":
         """Scan the frame's own image with spokes that lie between the acquired ones, and see what that misses."""
+        state = copy(self)
         own = frame.mixed(frame.compression())
         own = on_larger_grid(own, needed_shape(own))
-        self._error = np.inf
+        state._error = np.inf
         if not own.samples.any():
-            return self
+            return state
         maps = choose_estimator(own)(own)
         image = FocussStream(methods["focuss"]).reconstruct(own.knowing(own.noise_std, maps)).image
         turn = np.exp(0.5j * np.pi / frame.samples.shape[1])
         turned = own.sampling @ np.array([[turn.real, turn.imag], [-turn.imag, turn.real]], np.float32)
         surrogate = Measurement.along(Nufft(turned, own.shape).forward(maps[0] * image), turned, own.shape)
         again = FocussStream(methods["focuss"]).reconstruct(surrogate.knowing(own.noise_std)).image
-        self._image, again = (np.abs(resize_centred(each, frame.shape)) for each in (image, again))
-        self._error = (
-            _SURROGATE_SHORTFALL * squared_change(self._judged(self._image), self._judged(again)) ** 0.5
+        state._image, again = (np.abs(resize_centred(each, frame.shape)) for each in (image, again))
+        state._error = (
+            _SURROGATE_SHORTFALL * squared_change(self._judged(state._image), self._judged(again)) ** 0.5
         )
-        return self
+        return state
 
     def forecast(self, frame: Measurement) -> tuple[Forecast, Sequence[Any], float]:
         forecast, count = self._trials.forecast(), frame.samples.shape[1]
