@@ -14,6 +14,7 @@ NAMES = (
     "planning_quality",
     "never_worse",
     "target_error",
+    "lesions",
     "spoiled_shots",
     "bloch",
     "plan_latency",

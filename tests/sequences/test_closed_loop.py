@@ -58,7 +58,7 @@ def test_the_scanner_acquires_exactly_the_planned_lines_of_each_slice_and_frame(
     assert [
         (r.head.idx.repetition, r.head.idx.slice, r.head.idx.kspace_encode_step_1) for r in imaging
     ] == planned
-    assert [{12, 52} <= set(plan.lines) for plan in record.plans] == [False, True] * 2
+    assert [{12, 13, 51, 52} <= set(plan.lines) for plan in record.plans] == [False, True] * 2
     assert len(images) == 4
     for image in images:
         assert relative_error(image.data[0, 0], subject.image(image.head.repetition, image.head.slice)) < 0.09
