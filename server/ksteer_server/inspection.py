@@ -79,7 +79,7 @@ def inspect_file(file: MessageFile, seq: Path | None, settings: dict[str, str]) 
         found.refusal = describe(error)
         for _ in stream:
             pass
-    found.facts["Format"] = file.kind + (", cut before its close message" if file.is_cut else "")
+    found.facts["Format"] = file.kind + (f", cut: it ends without {file.ending}" if file.is_cut else "")
     for index, encoding in enumerate(scan.header.encodings):
         spaces = f"encoded {_describe(encoding.encoded)}, recon {_describe(encoding.recon)}"
         found.facts[f"Encoding {index}"] = f"{encoding.trajectory}, {spaces}"

@@ -4,7 +4,8 @@ import io
 import shutil
 import sys
 import tempfile
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from os import PathLike
 from pathlib import Path
 from typing import Any
@@ -16,6 +17,7 @@ from ksteer_gadgets.mrd.foreign import START_BYTES, foreign_kind, is_bruker
 from ksteer_gadgets.mrd.messages import Close, ConfigName, ConfigText, Query, Text
 
 STANDARD_INPUT = Path("-")
+TWIX = "Siemens twix"
 _FIRST_MESSAGE_IDS = (wire.CONFIG_NAME, wire.CONFIG_TEXT, wire.HEADER, wire.TEXT, wire.QUERY, wire.IMAGE)
 _MOST_TWIX_MEASUREMENTS = 64
 _RAID_HEADER_BYTES = 9736
@@ -94,7 +96,7 @@ class MessageFile:
         if is_twix(start):
             from ksteer_gadgets.twix.reader import TwixReader
 
-            self.kind, self._reader = "Siemens twix", TwixReader(stored, group, limits)
+            self.kind, self._reader = TWIX, TwixReader(stored, group, limits)
             return
         import h5py
 
@@ -129,6 +131,12 @@ class MessageFile:
     def __iter__(self) -> Iterator[Any]:
         yield from self._reader
 
+    def messages(self, report: Callable[[str], None] | None) -> Iterator[Any]:
+        """Like iterating, with a warning at the end if the file is cut."""
+        yield from self._reader
+        if self.is_cut and report:
+            report(f"WARNING: {self.path} is cut: it ends without {self.ending}, and may lack readouts")
+
     @property
     def fraction_read(self) -> float:
         return self._reader.fraction_read
@@ -138,7 +146,24 @@ class MessageFile:
         """After reading: whether a stream or twix file ended before its last message."""
         return getattr(self._reader, "is_cut", False)
 
+    @property
+    def ending(self) -> str:
+        """What a cut file lacks."""
+        return "an end marker" if self.kind == TWIX else "a close message"
 
-def read_messages(path: str | PathLike[str], group: str | None = None) -> Iterator[Any]:
-    """The file's `HeaderXml`, then its `Readout`s, `Waveform`s and `Image`s."""
-    return iter(MessageFile(path, group))
+    @contextmanager
+    def blaming_cut(self) -> Iterator[None]:
+        """Leads an error with its likelier cause, if the file has proved to be cut."""
+        try:
+            yield
+        except KsteerError as error:
+            if self.is_cut and " cut " not in str(error):
+                raise KsteerError(f"{self.path} is cut short: {error}") from None
+            raise
+
+
+def read_messages(
+    path: str | PathLike[str], group: str | None = None, report: Callable[[str], None] | None = None
+) -> Iterator[Any]:
+    """The file's `HeaderXml`, then its `Readout`s, `Waveform`s and `Image`s. `report` hears of a cut."""
+    return MessageFile(path, group).messages(report)
