@@ -18,7 +18,11 @@ from ksteer_gadgets.algorithms.fourier import resize_centred, root_sum_of_square
 from ksteer_gadgets.algorithms.operators.nufft import Nufft
 from ksteer_gadgets.algorithms.planners.forecast import Forecast, squared_change
 from ksteer_gadgets.algorithms.planners.line_forecast import Estimate, Trial, fit_forecast
-from ksteer_gadgets.algorithms.planners.signal_to_noise import signal_to_noise
+from ksteer_gadgets.algorithms.planners.signal_to_noise import (
+    noise_beside_lines,
+    noise_beside_spokes,
+    signal_to_noise,
+)
 from ksteer_gadgets.algorithms.planners.spoke_forecast import SpokeTrials, full_spoke_count
 from ksteer_gadgets.algorithms.pocs.reconstruct import calibrate_and_solve
 from ksteer_gadgets.errors import KsteerError
@@ -67,15 +71,11 @@ def outlook(
     is_final: bool = False,
 ) -> Outlook:
     """`methods` is `Scan.methods`, and `region` a bool mask (y, x). A final outlook labels the image."""
-    state = (
-        copy(previous.rehearsal[0])
-        if previous
-        else (_Lines if frame.fourier.on_grid else _Spokes)(frame, region)
-    )
-    if is_final:
-        state = state.examined(frame, methods)
-    forecast, entries, share = state.forecast(frame)
-    snr, noise_error = state.signal_to_noise(frame)
+    kind = _Lines if frame.fourier.on_grid else _Spokes
+    state = copy(previous.rehearsal[0]) if previous else kind(frame, region)
+    judge = state.examined(frame, methods) if is_final else state
+    forecast, entries, share = judge.forecast(frame)
+    snr, noise_error = judge.signal_to_noise(frame)
     error = max(forecast.error(entries), min(share, 1) ** _SECOND_SCAN_POWER * noise_error)
     return Outlook(forecast, error, snr, noise_error, lambda: (state, state.reconstruct(frame, methods)))
 
@@ -122,8 +122,12 @@ class _Lines:
         return forecast, frame.grid.lines.tolist(), float(taken.mean())
 
     def signal_to_noise(self, frame: Measurement) -> tuple[float, float]:
-        noise_std, share = frame.noise_std / self._scale, float(frame.grid.mask.mean())
-        return signal_to_noise(self._image, noise_std, len(self._mixing), self._inside, share)
+        noise_std, share = frame.noise_std, float(frame.grid.mask.mean())
+        if frame.known_noise_std is None:
+            noise_std = noise_beside_lines(
+                frame.samples, np.abs(frame.grid.lines - frame.shape[0] // 2), noise_std
+            )
+        return signal_to_noise(self._image, noise_std / self._scale, len(self._mixing), self._inside, share)
 
     def _sample(self, frame: Measurement) -> np.ndarray:
         samples = mix_coils(self._mixing, frame.samples) / np.float32(self._scale)
@@ -182,22 +186,23 @@ class _Spokes:
 
     def examined(self, frame: Measurement, methods: Mapping[str, Any]) -> "_Spokes":
         """Scan the frame's own image with spokes that lie between the acquired ones, and see what that misses."""
+        state = copy(self)
         own = frame.mixed(frame.compression())
         own = on_larger_grid(own, needed_shape(own))
-        self._error = np.inf
+        state._error = np.inf
         if not own.samples.any():
-            return self
+            return state
         maps = choose_estimator(own)(own)
         image = FocussStream(methods["focuss"]).reconstruct(own.knowing(own.noise_std, maps)).image
         turn = np.exp(0.5j * np.pi / frame.samples.shape[1])
         turned = own.sampling @ np.array([[turn.real, turn.imag], [-turn.imag, turn.real]], np.float32)
         surrogate = Measurement.along(Nufft(turned, own.shape).forward(maps[0] * image), turned, own.shape)
         again = FocussStream(methods["focuss"]).reconstruct(surrogate.knowing(own.noise_std)).image
-        self._image, again = (np.abs(resize_centred(each, frame.shape)) for each in (image, again))
-        self._error = (
-            _SURROGATE_SHORTFALL * squared_change(self._judged(self._image), self._judged(again)) ** 0.5
+        state._image, again = (np.abs(resize_centred(each, frame.shape)) for each in (image, again))
+        state._error = (
+            _SURROGATE_SHORTFALL * squared_change(self._judged(state._image), self._judged(again)) ** 0.5
         )
-        return self
+        return state
 
     def forecast(self, frame: Measurement) -> tuple[Forecast, Sequence[Any], float]:
         forecast, count = self._trials.forecast(), frame.samples.shape[1]
@@ -210,7 +215,10 @@ class _Spokes:
         # Gridding a full scan weights each sample by the area around it, in cells of k-space.
         spoke, full_count, cells = frame.sampling[0], self._trials.full_count, np.prod(frame.shape)
         areas = np.pi / full_count * np.hypot(*spoke.T) * np.hypot(*np.gradient(spoke, axis=0).T) * cells
-        noise_std = frame.noise_std * float(full_count * (areas @ areas) / cells) ** 0.5
+        noise_std = frame.noise_std
+        if frame.known_noise_std is None:
+            noise_std = noise_beside_spokes(frame.samples, np.hypot(*spoke.T), max(frame.shape), noise_std)
+        noise_std *= float(full_count * (areas @ areas) / cells) ** 0.5
         # The image has one combined coil, and its prior has taken out most of the noise.
         return signal_to_noise(self._image, noise_std, 1, self._region, kept_share=0)
 
