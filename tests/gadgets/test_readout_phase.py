@@ -66,6 +66,11 @@ def test_shots_find_their_navigators_whatever_the_segment_counts(per_shot, per_d
     assert_corrected(readouts)
 
 
+def test_navigators_of_all_shots_may_come_first():
+    shots = [shot(range(n, 64, 3), 2.1 * n, 3, lambda _, n=n: n) for n in range(3)]
+    assert_corrected([r for own in shots for r in own[:3]] + [r for own in shots for r in own[3:]])
+
+
 def test_shots_without_navigators():
     readouts = [r for n in range(2) for r in shot(range(n, 64, 2), 0.7 * n, 0, lambda _, n=n: n)]
     assert_corrected(readouts, limit=0.02)

@@ -10,7 +10,7 @@ from ksteer_gadgets.algorithms.calibration.epi import fitted_ghost_phase
 from ksteer_gadgets.algorithms.fourier import to_image, to_kspace
 from ksteer_gadgets.frames import SeriesKey
 from ksteer_gadgets.gadget import Gadget
-from ksteer_gadgets.prepare.navigators import direction_lead, echo_leads, has_both_directions
+from ksteer_gadgets.prepare.navigators import direction_lead, echo_leads, has_both_directions, shot_count
 from ksteer_gadgets.prepare.parts import Axes, LineFrame, Lines
 from ksteer_gadgets.settings import setting
 
@@ -38,7 +38,9 @@ class CorrectGhosts(Gadget):
     def process(self, frame: LineFrame) -> Iterator[LineFrame]:
         if self.correct_ghosts and (frame.navigators or has_both_directions(frame.imaging)):
             frame = self._by_echo(frame)
-        has_blind_shots = self.correct_ghosts and len(frame.navigators) < 2 and _has_shots(frame)
+        has_blind_shots = self.correct_ghosts and shot_count(frame.navigators) < 2 <= shot_count(
+            [frame.imaging]
+        )
         if frame.raw.aligns_averages or has_blind_shots:
             frame = self._by_group(frame, has_blind_shots)
         yield frame
@@ -135,13 +137,6 @@ class CorrectGhosts(Gadget):
         if kspace.any():
             self._fitted[key] = phase_rad
         return phase_rad
-
-
-def _has_shots(frame: LineFrame) -> bool:
-    """Whether the segment counter tells EPI shots apart, and not merely the two directions."""
-    lines = frame.imaging
-    segments = np.array([head.idx.segment for head in lines.heads])
-    return has_both_directions(lines) and len(set(segments[lines.was_reversed].tolist())) > 1
 
 
 def _centre(

@@ -16,6 +16,11 @@ def has_both_directions(lines: Lines) -> bool:
     return bool(lines.was_reversed.any() and not lines.was_reversed.all())
 
 
+def shot_count(runs: list[Lines]) -> int:
+    """Of EPI: one for each run of readouts, or for each segment counter of its reversed ones."""
+    return sum(len({kind for kind in _kinds(run) if kind[0]}) for run in runs if has_both_directions(run))
+
+
 def direction_lead(shots: list[Lines], lines: Lines) -> np.ndarray | None:
     """The phase over x by which forward lines lead reversed ones, compared within each shot."""
     pairs = []
@@ -41,7 +46,8 @@ def echo_leads(
     # The phase of an EPI shot is not that of the same shot in an earlier repetition.
     if forward_lead_rad is not None:
         shots = [shot for shot in shots if shot.heads[0].idx.repetition == lines.heads[0].idx.repetition]
-    if len(shots) < 1 + (forward_lead_rad is not None) or served[-1].data.shape[1:] != lines.data.shape[1:]:
+        shots = shots if shot_count(shots) > 1 else []
+    if not shots or served[-1].data.shape[1:] != lines.data.shape[1:]:
         return None
     profiles: list[np.ndarray] = []
     arrivals: dict[tuple[bool, int | None], list[tuple[int, int]]] = defaultdict(list)
