@@ -15,7 +15,7 @@ NAMES = (
     "never_worse",
     "target_error",
     "lesions",
-    "spoiled_shots",
+    "moving_subject",
     "bloch",
     "plan_latency",
     "live_series",

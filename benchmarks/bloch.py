@@ -168,7 +168,7 @@ def scout_then_scan(folder: Path, pictures: dict[str, np.ndarray]) -> None:
 
 
 def twitch_then_top_up(folder: Path, pictures: dict[str, np.ndarray]) -> None:
-    subject, second = brain(), folder / "top-up.seq"
+    subject, second, uncorrected = brain(), folder / "top-up.seq", ("--set", "correct_motion=false")
     first = full_sequence(folder / "first.seq", "gre", "--navigators", "yes")
     readouts = simulate(first, subject)
     pictures["with navigators"] = still = replayed(stored(first, readouts), first)
@@ -176,8 +176,8 @@ def twitch_then_top_up(folder: Path, pictures: dict[str, np.ndarray]) -> None:
         if sampling.fields["segment"] in TWITCHED_SHOTS:
             samples *= np.exp(-2j * np.pi * sampling.trajectory @ TWITCH_PX)
     raw = stored(first, readouts)
-    pictures["two shots displaced"] = spoiled = replayed(raw, first)
-    ksteer("plan", "lines", "--top-up", raw, first, "--seq", second)
+    pictures["two shots displaced"] = spoiled = replayed(raw, first, *uncorrected)
+    ksteer("plan", "lines", "--top-up", raw, first, "--seq", second, *uncorrected)
     repeats = simulate(second, subject)
     pictures["topped up"] = joined = replayed(raw, first, "--join", stored(second, repeats), second)
     rows = [

@@ -22,13 +22,13 @@ class Pose(NamedTuple):
 AT_REST = Pose()
 
 
-def displaced(image: np.ndarray, pose: Pose) -> np.ndarray:
-    """A complex image (y, x) in another pose. Sinc interpolation keeps all of its detail."""
+def displaced(image: np.ndarray, pose: Pose, aspect: float = 1.0) -> np.ndarray:
+    """A complex image (y, x) in another pose, by sinc interpolation. `aspect`: pixel height over width."""
     if pose == AT_REST:
         return image
     ky, kx = np.meshgrid(*(np.fft.fftshift(np.fft.fftfreq(size)) for size in image.shape), indexing="ij")
-    turned = (kx + 1j * ky) * np.exp(-1j * np.deg2rad(pose.turn_deg))
-    sources = np.stack([turned.real, turned.imag], axis=-1)
+    turned = (kx + 1j * ky / aspect) * np.exp(-1j * np.deg2rad(pose.turn_deg))
+    sources = np.stack([turned.real, turned.imag * aspect], axis=-1)
     kspace = Nufft(sources, image.shape).forward(image) * (np.abs(sources).max(axis=-1) <= 0.5 + 1e-9)
     return to_image(kspace * np.exp(-2j * np.pi * (kx * pose.x_px + ky * pose.y_px))).astype(np.complex64)
 

@@ -79,7 +79,9 @@ class Recording:
     def change(self, pose: Pose) -> np.ndarray:
         """What the coil images gain when the object takes this pose, while the coils stay."""
         sensitivities, image = self._separated
-        return sensitivities * (displaced(image, pose) - image)
+        height_mm, width_mm = np.divide(self.fov_mm[1:], self.shape) if self.fov_mm else (1, 1)
+        aspect = height_mm / width_mm if height_mm and width_mm else 1.0
+        return sensitivities * (displaced(image, pose, aspect) - image)
 
     @cached_property
     def _separated(self) -> tuple[np.ndarray, np.ndarray]:

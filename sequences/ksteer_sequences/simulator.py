@@ -43,10 +43,11 @@ class Simulator:
         sizes = [len(sampling.trajectory) for sampling in layout.readouts]
         states = [(pose_of(one.fields["segment"]), self._peak_cycles(one)) for one in layout.readouts]
         signal = np.empty((physics.coils, len(trajectory)), np.complex64)
+        across_per_m, down_per_m = self._protocol.pixels_per_m
         for pose, cycles in set(states):
             taken = np.repeat([state == (pose, cycles) for state in states], sizes)
             dephased = image * np.exp(-2j * np.pi * cycles * field_map(image.shape)) if cycles else image
-            coil_images = self._sensitivities * displaced(dephased, pose)
+            coil_images = self._sensitivities * displaced(dephased, pose, across_per_m / down_per_m)
             signal[:, taken] = Nufft(trajectory[taken], self._protocol.shape).forward(coil_images)
         if physics.t1_ms:
             signal *= np.repeat(self._saturation(sequence, layout, earlier_excitations), sizes)

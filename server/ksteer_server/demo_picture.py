@@ -61,12 +61,12 @@ def _draw_stopped(block: SubFigure, scan: Stopped) -> None:
 
 
 def _draw_rescued(block: SubFigure, scan: Rescued) -> None:
-    _head(block, f"Repeat what motion spoiled: twitches in {len(scan.record.spoiled_shots)} shots")
+    _head(block, f"Correct motion: twitches in {len(scan.record.spoiled_shots)} shots")
     columns = (
         (scan.still, "A still scan", _TEXT),
         (scan.spoiled, "Doing nothing", _TEXT),
         (scan.dropped, "Dropping those shots", _TEXT),
-        (scan.repeated, f"{scan.record.repeated_readouts} lines again", _ACCENT),
+        (scan.repeated, f"Corrected, {scan.record.repeated_readouts} lines again", _ACCENT),
     )
     for axes, (image, title, colour) in zip(block.subplots(1, 4), columns, strict=True):
         white = float(np.percentile(image, 99.8))

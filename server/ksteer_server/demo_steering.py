@@ -1,4 +1,4 @@
-"""The demo's scans of plain anatomy: one stops at a target error, and one repeats what motion spoiled."""
+"""The demo's scans of plain anatomy: one stops at a target error, and one is corrected for motion."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
@@ -55,7 +55,7 @@ class Rescued:
             for image in (self.repeated, self.spoiled, self.dropped, self.still)
         )
         return (
-            f"{self.record.repeated_readouts} lines acquired again: error {repeated:.1%} "
+            f"corrected, with {self.record.repeated_readouts} lines acquired again: error {repeated:.1%} "
             f"(doing nothing {spoiled:.1%}; dropping them {dropped:.1%}; a still scan {still:.1%})"
         )
 
@@ -83,7 +83,8 @@ def repeat_spoiled(recording: Recording, port: int) -> Rescued:
     def open_loop(motion: Motion | None, spoiled_shots: str) -> np.ndarray:
         player = Player(recording, _PROTOCOL, _LOOP, motion)
         readouts = player.play(Plan(lines=lines)).readouts
-        return next(run_chain("pocs", player.header, readouts, {"spoiled_shots": spoiled_shots})).data[0, 0]
+        settings = {"spoiled_shots": spoiled_shots, "correct_motion": False}
+        return next(run_chain("pocs", player.header, readouts, settings)).data[0, 0]
 
     return Rescued(
         root_sum_of_squares(recording.coil_images),

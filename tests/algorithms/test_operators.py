@@ -10,6 +10,7 @@ from ksteer_gadgets.algorithms.fourier import to_kspace
 from ksteer_gadgets.algorithms.operators.blur import Blur
 from ksteer_gadgets.algorithms.operators.cartesian import Cartesian
 from ksteer_gadgets.algorithms.operators.coils import Coils
+from ksteer_gadgets.algorithms.operators.motion import CoilDrift
 from ksteer_gadgets.algorithms.operators.nufft import Nufft
 from ksteer_gadgets.algorithms.operators.sense import Sense, SeriesSense
 from tests.support import assert_adjoint, assert_close, random_complex
@@ -112,3 +113,9 @@ def test_threads_do_not_share_buffers():
     normal, images = FOURIERS["2D trajectory"].normal, random_complex((200, 15, 18))
     with ThreadPoolExecutor(4) as threads:
         assert_close(np.array(list(threads.map(normal, images))), normal(images), 1e-5)
+
+
+@pytest.mark.parametrize("set_count", [1, 2])
+def test_the_drift_of_fixed_coils(set_count):
+    maps, moves = coils_for((15, 18), set_count).maps, RNG.standard_normal((9, 3))
+    assert_operator(CoilDrift(FOURIERS["2D trajectory"], maps, moves, 1.3), (set_count, 15, 18))

@@ -56,22 +56,39 @@ def test_a_frame_ends_where_the_forecast_meets_the_target(target, count, repeat_
     assert [part.more for part in ledger.parts] == [True] * (len(ledger.parts) - 1) + [False]
 
 
-def test_a_decision_changes_nothing_and_repeats_only_what_has_no_clean_readout():
+def test_a_decision_changes_nothing_and_repeats_what_is_lost_and_not_yet_due():
     ledger = played(Part(range(20)), Part([20, 21], again=[3]), due=[Part([22], again=[4])])
     goal, before = Goal(target_error=0.05, ceiling=ROWS, repeat_share=0.5), deepcopy(ledger.parts)
-    part = policy.next_part(ledger, finding(spoiled=frozenset({3, 4, 5})), goal)
+    part = policy.next_part(ledger, finding(lost=frozenset({4, 5})), goal)
     assert list(part.again) == [5] and ledger.parts == before
 
 
 def test_a_line_is_repeated_twice_at_most():
     ledger = played(Part(range(20)), Part([], again=[3]), Part([], again=[3]))
     goal = Goal(target_error=0.05, ceiling=ROWS, repeat_share=0.5)
-    assert not policy.next_part(ledger, finding(spoiled=frozenset({3, 20, 21})), goal).again
+    assert not policy.next_part(ledger, finding(lost=frozenset({3, 20, 21})), goal).again
+
+
+def test_guide_lines_tie_each_new_place_to_the_start_once():
+    goal, first = Goal(target_error=0.05, ceiling=ROWS), Part([48, 40, 3, 57, 70, 47, 39, 80])
+    moved = finding(is_corrected=True, places=(0, 0, 0, 1, 1, 2, 2, 2))
+    part = policy.next_part(played(first), moved, goal)
+    assert list(part.again) == [40, 57, 39]
+    assert not policy.next_part(played(first, due=[part]), moved, goal).again
+    assert not policy.next_part(played(first), finding(places=(0,) * 8), goal).again
+
+
+def test_a_frame_whose_shots_disagree_ends_before_it_is_longer_than_a_full_scan():
+    goal = Goal(target_error=0.001, ceiling=ROWS, repeat_share=2)
+    ledger = run_to_end(goal, lost=frozenset(range(12)))
+    assert ledger.repeats.total() == 24 and len(ledger.arrived) == ROWS and not ledger.is_open
+    hopeless = run_to_end(Goal(target_error=0.03, ceiling=ROWS), inconsistency=0.1)
+    assert len(hopeless.arrived) <= 41
 
 
 def test_a_top_up_is_one_part_with_all_that_is_needed():
     goal = Goal(target_error=0.03, ceiling=ROWS, repeat_share=1, is_top_up=True)
-    part = policy.next_part(played(Part(range(24))), finding(spoiled=frozenset({2})), goal)
+    part = policy.next_part(played(Part(range(24))), finding(lost=frozenset({2})), goal)
     assert (list(part.again), len(part.new), part.more) == ([2], 67 - 24, False)
     assert policy.next_part(played(Part(range(70))), finding(), goal) is None
 

@@ -25,6 +25,7 @@ from tests.support import public_data
 
 SHAPE = (96, 80)
 SHOTS = Protocol(shot_readouts=4)
+UNCORRECTED = {"correct_motion": False}
 TWITCHES = Motion(twitch_shots="3,8", twitch_px=2.5)
 
 
@@ -143,10 +144,13 @@ def test_a_late_part_falls_back_to_the_ceiling_and_loses_nothing(shared_server):
         (4, True, "radial-gre", TWITCHES),
     ],
 )
-def test_spoiled_shots_alone_are_repeated(shared_server, coils, navigators, sequence, motion):
+def test_without_correction_spoiled_shots_alone_are_repeated(
+    shared_server, coils, navigators, sequence, motion
+):
+    settings = {"repeat_spoiled": True, **UNCORRECTED}
     subject, protocol = recording(coils), Protocol(shot_readouts=4, navigators=navigators)
     still, moved = (
-        Steered(shared_server, subject, {"repeat_spoiled": True}, protocol, each, count=48, sequence=sequence)
+        Steered(shared_server, subject, settings, protocol, each, count=48, sequence=sequence)
         for each in (None, motion)
     )
     assert (still.record.repeated_readouts, moved.record.repeated_readouts) == (0, 8)
@@ -155,7 +159,7 @@ def test_spoiled_shots_alone_are_repeated(shared_server, coils, navigators, sequ
 
 
 def test_both_settings_together(shared_server):
-    settings = {"repeat_spoiled": True, "target_error": 0.04}
+    settings = {"repeat_spoiled": True, "target_error": 0.04, **UNCORRECTED}
     scan = Steered(
         shared_server, subject := recording(), settings, motion=Motion(twitch_shots="2", twitch_px=3)
     )
@@ -163,10 +167,15 @@ def test_both_settings_together(shared_server):
 
 
 @pytest.mark.parametrize("settings", [{}, {"target_error": 0.03}])
-def test_a_subject_who_stays_elsewhere_ends_the_loop(shared_server, settings):
+def test_without_correction_a_subject_who_stays_elsewhere_ends_the_loop(shared_server, settings):
     motion, protocol = Motion(shift_shot=9, shift_px=3), Protocol(shot_readouts=4, navigators=True)
     scan = Steered(
-        shared_server, recording(), {"repeat_spoiled": True, **settings}, protocol, motion, count=56
+        shared_server,
+        recording(),
+        {"repeat_spoiled": True, **UNCORRECTED, **settings},
+        protocol,
+        motion,
+        count=56,
     )
     assert "the subject moved and stayed there" in scan.text and scan.record.repeated_readouts <= 28
     assert scan.error(recording()) < 0.15
@@ -180,8 +189,8 @@ def open_loop(motion, lines=range(SHAPE[0])):
 def test_without_a_loop_default_names_the_shots_and_can_drop_them():
     player, readouts = open_loop(Motion(twitch_shots="7,16", twitch_px=3))
     truth, notes = root_sum_of_squares(recording().coil_images), []
-    (kept,) = run_chain("default", player.header, readouts, {}, Scan(player.header, notes.append))
-    (dropped,) = run_chain("default", player.header, readouts, {"spoiled_shots": "drop"})
+    (kept,) = run_chain("default", player.header, readouts, UNCORRECTED, Scan(player.header, notes.append))
+    (dropped,) = run_chain("default", player.header, readouts, {"spoiled_shots": "drop", **UNCORRECTED})
     assert "spoiled the shots 7, 16" in " ".join(notes) and kept.meta["SpoiledShots"] == ["7, 16"]
     assert relative_error(dropped.data[0, 0], truth) < 0.7 * relative_error(kept.data[0, 0], truth)
 
@@ -193,8 +202,8 @@ def test_a_top_up_repeats_spoiled_shots_and_adds_what_a_target_needs():
     player, readouts = open_loop(None, lines)
     assert top_up(player.header, readouts) is None
     player, readouts = open_loop(Motion(twitch_shots="4", twitch_px=3), lines)
-    assert list(top_up(player.header, readouts).lines) == lines[16:20]
-    plan = top_up(player.header, readouts, {"target_error": 0.02})
+    assert list(top_up(player.header, readouts, UNCORRECTED).lines) == lines[16:20]
+    plan = top_up(player.header, readouts, {"target_error": 0.02, **UNCORRECTED})
     assert plan.repeats == 4 and 4 < len(plan) < 45
     second = player.play(Plan(lines=plan.lines, part=1)).readouts
     for readout in readouts:
@@ -209,7 +218,7 @@ def test_a_top_up_repeats_spoiled_shots_and_adds_what_a_target_needs():
 def test_a_real_phantom_under_two_coils_repeats_only_its_twitches():
     subject = load_recording(public_data("data/scanner/product_gre.dat"))
     scan = steered_scan(
-        subject, False, None, Motion(twitch_shots="7,9"), 96, repeat_spoiled=True, iterations=3
+        subject, False, None, Motion(twitch_shots="7,9"), 96, repeat_spoiled=True, iterations=3, **UNCORRECTED
     )
     assert scan.record.repeated_readouts == 16
 

@@ -24,6 +24,7 @@ from ksteer_sequences.subject import Subject
 from tests import scans
 from tests.scans import ksteer, replay_file
 
+UNCORRECTED = ("--set", "correct_motion=false")
 HEAD = head_slice((64, 64))
 PROTOCOL = Protocol(rows=64, columns=64, navigators=True, dummy_shots=0, thickness_mm=3, flip_deg=20)
 
@@ -90,7 +91,7 @@ def test_a_spoiled_shot_is_planned_again_and_replaced(tmp_path, kind):
     plan = Plan(lines=order) if kind == "lines" else Plan(angles=order * np.pi / 64)
     seq = written(tmp_path / "first.seq", plan, max_slew_t_per_m_s=50)
     still, first = scanned(seq, seed=2), scanned(seq, {3: Pose(2, 1, 1)})
-    again = topped_up(tmp_path, kind, first)
+    again = topped_up(tmp_path, kind, first, *UNCORRECTED)
     assert (again.lines or np.mod(again.angles, np.pi)) == pytest.approx(
         (plan.lines or plan.angles)[24:32], abs=1e-4
     )
@@ -98,7 +99,7 @@ def test_a_spoiled_shot_is_planned_again_and_replaced(tmp_path, kind):
     assert recorded_protocol(read_sequence(second[1])) == recorded_protocol(read_sequence(seq))
     joined, spoiled = (
         replay_file(first[0], "--seq", seq, "--join", *second),
-        replay_file(first[0], "--seq", seq),
+        replay_file(first[0], "--seq", seq, *UNCORRECTED),
     )
     best = replay_file(still[0], "--seq", seq).error(HEAD)
     assert joined.error(HEAD) < 1.1 * best < 0.7 * spoiled.error(HEAD) and "WARNING" not in joined.text
@@ -114,6 +115,9 @@ def test_lines_are_added_until_a_target_error_is_met(tmp_path):
     assert set(more.lines).isdisjoint(lines.lines) and len(more) < 30
     joined = replay_file(raw, "--seq", seq, "--join", *scanned(tmp_path / "top-up.seq", seed=1))
     assert joined.error(HEAD) < 1.2 * 0.03 < replay_file(raw, "--seq", seq).error(HEAD)
+    meta = joined.images[0].meta
+    assert 1 / 1.5 < float(meta["EstimatedError"][0]) / joined.error(HEAD) < 1.5
+    assert float(meta["EstimatedSnr"][0]) == pytest.approx(HEAD[HEAD > 0.1].mean() * 2**0.5 / 0.002, rel=0.15)
 
 
 def test_a_top_up_that_could_not_be_joined_is_not_written(tmp_path):

@@ -3,17 +3,27 @@
 import io
 import json
 import os
+import re
 import shutil
 import subprocess
+import time
 import urllib.request
 from dataclasses import replace
 
 import PIL.Image
 import pytest
 
+from ksteer_gadgets.algorithms.fourier import to_kspace
 from ksteer_gadgets.config import load_config
 from ksteer_gadgets.errors import KsteerError
 from ksteer_gadgets.mrd.header_xml import header_to_xml
+from ksteer_gadgets.mrd.messages import ConfigName
+from ksteer_sequences.phantoms import coil_sensitivities, head_slice
+from ksteer_sequences.protocol import Protocol
+from ksteer_sequences.recording import Recording
+from ksteer_sequences.scan_settings import Loop, Motion
+from ksteer_sequences.scanner import VirtualScanner
+from ksteer_sequences.server_link import Destination
 from ksteer_server.monitor.health import is_healthy
 from ksteer_server.service import Server, ServerConfig
 from tests.scans import header, ksteer, lines, send, stream
@@ -165,3 +175,30 @@ def test_the_page_shows_the_falling_estimate_and_the_repeated_lines(watched, tmp
     assert len(plan["repeated"]) == 6 and set(plan["repeated"]) < set(plan["lines"])
     page = rendered_page(watched, tmp_path)
     assert "6 repeated, in red" in page and "Target 3.0%; last estimate" in page
+
+
+def test_mid_scan_the_page_has_the_image_so_far_true_counts_the_motion_and_its_warnings(watched, tmp_path):
+    def state():
+        return json.loads(get(watched, "/state.json"))
+
+    def pause_at_the_45th(message):
+        sent.append(message)
+        while len(sent) == 1 + 45 and not seen and time.monotonic() < until_s:
+            now = state()
+            is_reviewed = now["motion"] and now["motion"]["scan"] == now["scans"][0]["name"]
+            if now["scans"][0]["readout_count"] == 45 and is_reviewed and max(now["motion"]["mm"]) > 1:
+                seen.append(now)
+
+    sent, seen, until_s = [], [], time.monotonic() + 60
+    kspace = to_kspace(head_slice((80, 80)) * coil_sensitivities(4, (80, 80)))
+    settings = {"target_error": 0.01, "centre_line": 44, "line_count": 56}
+    scanner = VirtualScanner(
+        Recording(kspace), Protocol(), Loop(paced=False), Motion(shift_shot=2, shift_deg=0)
+    )
+    destination = Destination(port=watched.port, config=ConfigName("planned-pocs"), settings=settings)
+    scanner.run(destination, on_sent=pause_at_the_45th)
+    (mid_scan,) = seen
+    assert mid_scan["scans"][0]["image_count"] == 0 and mid_scan["image"]["part"] >= 1
+    assert state()["motion"]["mm"][:4] == pytest.approx([0, 0, 2, 2], abs=0.2)
+    page = rendered_page(watched, tmp_path)
+    assert re.search("<li>[^<]*centre_line=44 is ignored", page) and "; at most 2.0 mm" in page

@@ -91,10 +91,9 @@ def _arrived(ledger: Ledger, readouts: Iterable[int]) -> list[Any]:
 
 def _allowance(target: float, finding: Finding) -> float:
     """The error that missing readouts may leave. Where the shots disagree anyway, more gain little."""
-    if finding.has_moved:
-        return 2 * target
-    lasting = max(finding.inconsistency**2 - finding.passing**2, 0)
-    return math.sqrt(max(target**2 - lasting, (_LEAST_ALLOWANCE * target) ** 2, lasting / 4))
+    lasting = max(finding.inconsistency**2 - finding.passing**2 * (not finding.has_moved), 0)
+    least = (2 if finding.has_moved else _LEAST_ALLOWANCE) * target
+    return math.sqrt(max(target**2 - lasting, least**2, lasting / 4))
 
 
 def _guides(ledger: Ledger, finding: Finding) -> list[Any]:

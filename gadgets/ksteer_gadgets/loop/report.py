@@ -108,7 +108,9 @@ def estimates(frame: Frame, finding: Finding, scan: Scan) -> None:
     if not (steering and target):
         return
     is_at_ceiling = len(steering.ledger.entries) >= steering.goal.ceiling
-    if finding.error > target * (1 if is_at_ceiling else _TOLERATED_MISS) and not (is_noise_bound and finding.inconsistency < target):
+    if finding.error > target * (1 if is_at_ceiling else _TOLERATED_MISS) and not (
+        is_noise_bound and finding.inconsistency < target
+    ):
         cause = "early"
         if finding.inconsistency > outlook.error / 2:
             cause = f"because its shots disagree by {finding.inconsistency:.3f}, which more would not mend"

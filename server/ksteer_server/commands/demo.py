@@ -44,7 +44,7 @@ def run(args: argparse.Namespace) -> int:
         server = stack.enter_context(own_server())
         print("Stopping at a target error ...", flush=True)
         stopped = stop_at_target(recording := head_recording(), server.port)
-        print(f"  {stopped.summary()}\nRepeating what motion spoiled ...", flush=True)
+        print(f"  {stopped.summary()}\nCorrecting motion ...", flush=True)
         rescued = repeat_spoiled(recording, server.port)
         print(f"  {rescued.summary()}")
         for experiment, *paths in scans:

@@ -12,8 +12,8 @@ _LEAST_DAMAGE = 0.015**2
 _STILL_ERROR = 0.04**2
 """The share of a readout's energy that may go unexplained in a real scan of a still object."""
 _GOOD_FIT, _FAIR_FIT = 0.45, 0.85
-"""The share of the misfit that poses may leave. Faint lines keep much of theirs, so a fair fit will do unless
-something else could have mimicked motion: a change of contrast, or the maps' errors under contiguous shots."""
+"""The share of the misfit that poses may leave. Faint lines keep much of theirs, so a fair fit will do,
+unless motion could be mimicked: by a change of contrast, or by the maps' errors under contiguous shots."""
 _STEADY_GAIN, _SHADING_GAIN = 0.05, 4
 """The range of the signal's logarithm that is no change, and its rise per field of view moved under coils."""
 _SPOILED_ERROR, _SPOILED_DAMAGE = 0.1**2, 0.015**2
@@ -66,6 +66,8 @@ def judge(shots: Shots, check: Check, correct_motion: bool | None) -> Judgement:
     # One coil predicts a line too roughly to condemn it, unless it has come before.
     if len(shots.samples) == 1 and shots.rows is not None:
         is_odd &= np.bincount(shots.rows)[shots.rows] > 1
+    if not is_corrected and not may_be_mimicked:
+        is_odd |= is_doubtful & (_by_shot(shots, fitted) > _SPOILED_DAMAGE)
     if has_changed or _shot_share(shots, is_odd) > _MOST_SPOILED_SHARE:
         is_odd[:] = False
     if not is_corrected:
