@@ -23,7 +23,7 @@ from ksteer_sequences.server_link import Destination
 TARGET_ERROR = 0.03
 _PROTOCOL = Protocol(shot_readouts=6)
 _LOOP = Loop(deadline_ms=60_000, paced=False)
-_LINES, _TWITCHES = 96, Motion(twitch_shots="2,7,11", twitch_px=3, twitch_deg=2)
+_LINES, _TWITCHES = 96, Motion(twitch_shots="2,7,11", twitch_px=3, twitch_deg=1)
 
 
 @dataclass(frozen=True)

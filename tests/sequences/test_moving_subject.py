@@ -117,7 +117,9 @@ def test_replay_corrects_to_the_pose_of_the_start_with_oblong_pixels(spokes):
         ("off", motion, {"correct_motion": "false"}),
     ]:
         player = Player(subject, Protocol(), loop, moves)
-        images[name] = replayed(player, player.play(plan).readouts, "default", **settings)
+        images[name] = replayed(
+            player, player.play(plan).readouts, "focuss" if spokes else "default", **settings
+        )
     errors = {name: relative_error(image.data, images["still"].data) for name, image in images.items()}
     assert errors["auto"] < 0.04 < 0.15 < errors["off"]
     assert float(images["auto"].meta["MotionMm"][0]) == pytest.approx(2 * 2 + 50 * np.deg2rad(3), abs=0.4)

@@ -11,9 +11,11 @@ _LEAST_DAMAGE = 0.015**2
 """Smaller poses are left alone, since they may be no more than the model's own error."""
 _STILL_ERROR = 0.04**2
 """The share of a readout's energy that may go unexplained in a real scan of a still object."""
-_GOOD_FIT, _FAIR_FIT = 0.45, 0.85
+_GOOD_FIT, _FAIR_FIT = 0.45, 0.75
 """The share of the misfit that poses may leave. Faint lines keep much of theirs, so a fair fit will do,
 unless motion could be mimicked: by a change of contrast, or by the maps' errors under contiguous shots."""
+_CHANCE_FIT = 0.88
+"""Poses that leave more have fitted noise."""
 _STEADY_GAIN, _SHADING_GAIN = 0.05, 4
 """The range of the signal's logarithm that is no change, and its rise per field of view moved under coils."""
 _SPOILED_ERROR, _SPOILED_DAMAGE = 0.1**2, 0.015**2
@@ -46,6 +48,7 @@ class Judgement:
 def judge(shots: Shots, check: Check, correct_motion: bool | None) -> Judgement:
     """`correct_motion` None corrects only where that clearly fits the data better."""
     poses, gains = check.poses * (np.arange(POSE_SIZE) != LOG_GAIN), check.poses[:, LOG_GAIN]
+    poses = poses * (check.misfit_share < _CHANCE_FIT)
     away = np.linalg.norm(poses[:, :TURN_RAD], axis=1).max() / max(shots.shape)
     has_changed = np.ptp(gains) > _STEADY_GAIN + _SHADING_GAIN * away
     misfit = shots.shares.sum(axis=1) * (check.errors - _STILL_ERROR).clip(0)

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from ksteer_gadgets.algorithms.compute.arrays import unit_phase
 from ksteer_gadgets.algorithms.operators import Fourier
 from ksteer_gadgets.algorithms.operators.coils import Coils
 
@@ -35,7 +36,12 @@ def coil_slopes(maps: np.ndarray, aspect: float) -> np.ndarray:
     `aspect` is a pixel's height over its width. A change that all coils share is left out, since it cannot
     be told from the object's own shading and phase.
     """
-    along_y, along_x = np.gradient(maps, axis=(-2, -1))
+
+    def neighbour(step: int, axis: int) -> np.ndarray:
+        moved = np.roll(maps, -step, axis)
+        return moved * unit_phase((moved.conj() * maps).sum(axis=1, keepdims=True))
+
+    along_y, along_x = ((neighbour(1, axis) - neighbour(-1, axis)) / 2 for axis in (-2, -1))
     y, x = (np.arange(size, dtype=np.float32) - size // 2 for size in maps.shape[-2:])
     slopes = np.array([along_x, along_y, x / aspect * along_y - y[:, None] * aspect * along_x], np.complex64)
     return slopes - maps * (maps.conj() * slopes).sum(axis=2, keepdims=True)
