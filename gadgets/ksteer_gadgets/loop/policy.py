@@ -18,6 +18,7 @@ _UNTRIED_MARGIN = 0.8
 """The first forecast is not yet calibrated, so it ends a frame only below this share of the target."""
 _LEAST_ALLOWANCE = 0.8
 """As a share of the target: disagreement between shots is made up for by more readouts only this far."""
+_SHARE_OF_DISAGREEMENT = 0.75
 _FURTHEST_FORECAST = 1.5
 """A frame ends only once its reviewed entries come within this factor of the target."""
 
@@ -39,7 +40,9 @@ def next_part(ledger: Ledger, finding: Finding, goal: Goal) -> Part | None:
     if not ledger.is_open:
         return None
     entries, due = ledger.entries, ledger.due
-    spoiled = [entry for entry in _arrived(ledger, sorted(finding.lost)) if entry not in due]
+    # Without repeats, spoiled readouts stay in the image, and count in its inconsistency.
+    dropped = sorted(finding.lost) if goal.repeat_share else []
+    spoiled = [entry for entry in _arrived(ledger, dropped) if entry not in due]
     again = [] if finding.has_moved else _affordable(ledger, goal, spoiled)
     lost = set(spoiled) - set(again)
     again += [entry for entry in _guides(ledger, finding) if entry not in again]
@@ -51,10 +54,11 @@ def next_part(ledger: Ledger, finding: Finding, goal: Goal) -> Part | None:
     if forecast and goal.target_error:
         error = forecast.error([entry for entry in entries if entry not in {*spoiled, *due}])
         is_tried = len(ledger.arrived) > len(ledger.parts[0].entries) or goal.is_top_up
-        target = _allowance(goal.target_error, finding) * (1 if is_tried else _UNTRIED_MARGIN)
+        target = _allowance(goal.target_error, finding, bool(again)) * (1 if is_tried else _UNTRIED_MARGIN)
         new, is_enough = _extension(ledger, goal, forecast, lost, new, target, error)
-        if not goal.is_top_up and len(again) + len(new) >= ledger.time_left - bool(goal.repeat_share):
-            new, is_enough = new[: max(ledger.time_left - len(again) - bool(goal.repeat_share), 0)], True
+        affordable = max(ledger.time_left - len(again) - bool(goal.repeat_share or again), 0)
+        if len(new) >= affordable and not goal.is_top_up:
+            new, is_enough = new[:affordable], True
         error = math.hypot(error, finding.inconsistency)
     if goal.is_top_up:
         return Part(new, again, False, error) if new or again else None
@@ -86,14 +90,16 @@ def _room(ledger: Ledger, goal: Goal) -> int:
 
 
 def _arrived(ledger: Ledger, readouts: Iterable[int]) -> list[Any]:
-    return list(dict.fromkeys(ledger.arrived[readout] for readout in readouts))
+    return list(
+        dict.fromkeys(ledger.arrived[readout] for readout in readouts if readout < len(ledger.arrived))
+    )
 
 
-def _allowance(target: float, finding: Finding) -> float:
+def _allowance(target: float, finding: Finding, repeats: bool) -> float:
     """The error that missing readouts may leave. Where the shots disagree anyway, more gain little."""
-    lasting = max(finding.inconsistency**2 - finding.passing**2 * (not finding.has_moved), 0)
+    lasting = max(finding.inconsistency**2 - finding.passing**2 * repeats, 0)
     least = (2 if finding.has_moved else _LEAST_ALLOWANCE) * target
-    return math.sqrt(max(target**2 - lasting, least**2, lasting / 4))
+    return math.sqrt(max(target**2 - lasting, least**2, lasting * _SHARE_OF_DISAGREEMENT**2))
 
 
 def _guides(ledger: Ledger, finding: Finding) -> list[Any]:

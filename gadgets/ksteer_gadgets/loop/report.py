@@ -84,7 +84,9 @@ def shots(frame: Frame, finding: Finding, asked: Asked, names_spoiled: bool, sca
         meta["SpoiledShots"] = names(finding.lost)
         remedy = "they are left out" if asked.drops else "spoiled_shots=drop leaves them out"
         remedy += ", but for the most central lines" * (asked.drops and shots.rows is not None)
-        scan.warn(f"{where}, motion or a spike spoiled the shots {meta['SpoiledShots']}; {remedy}")
+        has_cause = judgement.poses.any() or finding.check.is_spiked.any()
+        cause = "motion or a spike" if has_cause else "something unexplained"
+        scan.warn(f"{where}, {cause} spoiled the shots {meta['SpoiledShots']}; {remedy}")
 
 
 def estimates(frame: Frame, finding: Finding, scan: Scan) -> None:

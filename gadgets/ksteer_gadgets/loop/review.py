@@ -17,10 +17,12 @@ from ksteer_gadgets.algorithms.motion.shots import Shots
 if TYPE_CHECKING:
     from ksteer_gadgets.loop.outlook import Outlook
 
-ROUGH_LIMIT = 0.03
+_ROUGH_LIMIT = 0.04
 """An error that is only roughly known may count in the estimate up to this size."""
 _ONE_COIL_UNTIED = 0.1
 """With one coil, poses that undo more damage than this must be confirmed by repeated lines."""
+_SURE_FIT = 0.15
+"""With several coils, poses that leave less than this share of the misfit need no such confirmation."""
 _UNINFERRED_LINES = (5, 1)
 """Central lines that are never dropped, each side, for one coil and for several: a gap there costs most."""
 _REFITTED = 0.02**2
@@ -113,7 +115,9 @@ def _mend(
     is_kept = is_kept if is_kept.any() else imaging
     if judgement.is_corrected or (is_kept != imaging).any():
         poses = judgement.poses * judgement.is_corrected
-        frame = _at_rest(frame, shots.taking(is_kept), poses[is_kept], check.errors[is_kept])
+        frame = _at_rest(
+            frame, shots.taking(is_kept), poses[is_kept], check.errors[is_kept], not asked.is_final
+        )
     finding = Finding(
         check=check,
         judgement=judgement,
@@ -131,26 +135,31 @@ def _mend(
 def _mistrust(shots: Shots, check: Check, judgement: Judgement, finding: Finding) -> str | None:
     if not check.is_compared:
         return "the shots could not be checked against one another"
-    if finding.unexplained > ROUGH_LIMIT or (judgement.signal_change and finding.inconsistency > ROUGH_LIMIT):
+    if finding.unexplained > _ROUGH_LIMIT or (
+        judgement.signal_change and finding.inconsistency > _ROUGH_LIMIT
+    ):
         return "the shots disagree by an amount that is only roughly known"
     if shots.rows is None or not (finding.is_corrected and judgement.places.any()):
         return None
     lines = ~shots.is_navigator & ~judgement.is_spoiled
     is_repeated = lines & (np.bincount(shots.rows, lines)[shots.rows] > 1)
     is_untied = ~np.isin(judgement.places, judgement.places[is_repeated])
+    undone = shots.damage(judgement.poses)[is_untied].sum()
     if len(shots.samples) > 1:
-        is_unsure = check.doubt[is_untied].sum() > ROUGH_LIMIT**2
+        is_unsure = check.doubt[is_untied].sum() > _ROUGH_LIMIT**2
+        is_unsure |= check.misfit_share > _SURE_FIT and undone > _ROUGH_LIMIT**2
     else:
-        is_unsure = shots.damage(judgement.poses)[is_untied].sum() > _ONE_COIL_UNTIED**2
+        is_unsure = undone > _ONE_COIL_UNTIED**2
         is_unsure |= not shots.is_navigator.any()
     return "the poses could not be confirmed" if is_unsure else None
 
 
-def _at_rest(frame: Measurement, shots: Shots, poses: np.ndarray, errors: np.ndarray) -> Measurement:
+def _at_rest(
+    frame: Measurement, shots: Shots, poses: np.ndarray, errors: np.ndarray, is_rough: bool
+) -> Measurement:
     if shots.rows is None:
-        mended = Measurement.along(*spokes_at_rest(shots, poses, frame.noise_std), shots.shape)
+        mended = Measurement.along(*spokes_at_rest(shots, poses, frame.noise_std, is_rough), shots.shape)
     else:
-        mended = merged_lines(
-            lines_at_rest(shots, poses, frame.noise_std), shots.rows, shots.shape[0], errors
-        )
+        lines = lines_at_rest(shots, poses, frame.noise_std, is_rough)
+        mended = merged_lines(lines, shots.rows, shots.shape[0], errors)
     return replace(mended, calibration=frame.calibration, known_noise_std=frame.known_noise_std)

@@ -42,10 +42,8 @@ class CheckShots(Gadget):
             return
         repeats, wanted = bool(steering and steering.goal.repeat_share), self.wants(frame)
         names_spoiled = bool(steering) or self.spoiled_shots != "ignore"
-        if not (
-            wanted.get("forecasts")
-            or (frame.shots and (names_spoiled or wanted["correct_motion"] is not False))
-        ):
+        has_use = names_spoiled or wanted["correct_motion"] is not False
+        if not (steering or wanted.get("forecasts") or (frame.shots and has_use)):
             yield replace(frame, shots=None)
             return
         # SciPy is slow to import, and most scans have no shots.
@@ -80,7 +78,7 @@ class ReviewFrames(CheckShots):
     correct_motion: bool | None = setting(
         None,
         "Correct each shot's in-plane motion and phase. auto does so where the shots show motion or drift, "
-        "and the correction fits them better.",
+        "and the correction fits them better; not under deadline_ms.",
     )
     region: str | None = setting(
         None,
@@ -105,7 +103,10 @@ class ReviewFrames(CheckShots):
             forecasts = bool(info.steering.goal.target_error) or not info.is_unfinished
         method = "pocs" if isinstance(frame, CartesianFrame) else "focuss"
         return {
-            "correct_motion": self.correct_motion,
+            # Fitting poses takes longer than a live frame's deadline allows, so it has to be asked for.
+            "correct_motion": bool(self.correct_motion)
+            if info.deadline_s and not info.steering
+            else self.correct_motion,
             "forecasts": forecasts and method in self.scan.methods,
             "methods": self.scan.methods,
             "region": self._region and region_mask(self._region, info, frame.shape),

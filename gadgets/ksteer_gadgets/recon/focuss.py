@@ -52,8 +52,7 @@ class Focuss(Reconstruction):
     def start(self) -> None:
         self._streams: dict[SeriesKey, FocussStream] = {}
         self._windows = SlidingWindows(self.window)
-        if self.variant != "temporal":
-            self.scan.methods[self.method] = self._options()
+        self.scan.methods[self.method] = FocussOptions() if self.variant == "temporal" else self._options()
 
     def process(self, frame: Frame) -> Iterator[FrameImage]:
         if self.variant == "temporal":

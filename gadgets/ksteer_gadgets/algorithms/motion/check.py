@@ -23,6 +23,8 @@ _ROUNDS, _ROUNDS_AGAIN = 6, 2
 """A frame that is still growing starts from its last poses, and its sequence may be waiting."""
 _NOTABLE_ERROR = 0.15**2
 _LEAST_SIZE, _FEWEST_SPOKES = 16, 12
+_MOST_READOUTS = 1024
+"""The fit's memory grows with the square of their number."""
 
 
 @dataclass(frozen=True)
@@ -71,7 +73,9 @@ def check_shots(shots: Shots, noise_std: float, previous: Check | None, *, is_th
 
 
 def _is_comparable(shots: Shots) -> bool:
-    if not (shots.numbers[-1] and shots.samples.any()) or min(shots.shape) < _LEAST_SIZE:
+    if min(shots.shape) < _LEAST_SIZE or len(shots) > _MOST_READOUTS:
+        return False
+    if not (shots.numbers[-1] and shots.samples.any()):
         return False
     if shots.rows is None:
         return len(shots) >= _FEWEST_SPOKES and find_spokes(shots.trajectory) is not None

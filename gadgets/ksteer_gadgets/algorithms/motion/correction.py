@@ -51,10 +51,12 @@ def solve_at_rest(frame: Measurement, maps: np.ndarray) -> np.ndarray:
     )
 
 
-def spokes_at_rest(shots: Shots, poses: np.ndarray, noise_std: float) -> tuple[np.ndarray, np.ndarray]:
-    """Samples and their trajectory."""
+def spokes_at_rest(
+    shots: Shots, poses: np.ndarray, noise_std: float, is_rough: bool = False
+) -> tuple[np.ndarray, np.ndarray]:
+    """Samples and their trajectory. A rough result ignores that the coils stayed behind."""
     samples, trajectory = shots.unshifted(poses), shots.turned(poses)
-    if len(samples) > 1 and poses[:, : TURN_RAD + 1].any():
+    if len(samples) > 1 and poses[:, : TURN_RAD + 1].any() and not is_rough:
         frame = Measurement.along(samples, trajectory, shots.shape)
         mixing = frame.knowing(noise_std).compression()
         frame = frame.mixed(mixing)
@@ -64,7 +66,7 @@ def spokes_at_rest(shots: Shots, poses: np.ndarray, noise_std: float) -> tuple[n
     return samples, trajectory
 
 
-def lines_at_rest(shots: Shots, poses: np.ndarray, noise_std: float) -> np.ndarray:
+def lines_at_rest(shots: Shots, poses: np.ndarray, noise_std: float, is_rough: bool = False) -> np.ndarray:
     """A turn takes lines off the grid. They are solved where they lie, and the image brings them back."""
     assert shots.rows is not None
     samples, rows, (height, width) = shots.unshifted(poses), shots.rows, shots.shape
@@ -85,7 +87,7 @@ def lines_at_rest(shots: Shots, poses: np.ndarray, noise_std: float) -> np.ndarr
     reference, virtual = shots.mixed(mixing).calibration, mix_coils(mixing, samples)
     drift = np.zeros_like(virtual)
     # The second pass has maps and an image that the coils' own drift no longer disturbs.
-    for _ in range(2):
+    for _ in range(1 if is_rough or len(virtual) == 1 else 2):
         maps = line_maps(merged_lines(mix_coils(mixing, rest), rows, height, alike), reference)
         image = solve_at_rest(Measurement(virtual - drift, weighted, known_noise_std=noise_std), maps)
         drift, coil_images = _drift(shots, poses, maps).forward(image), Coils(maps).forward(image)
@@ -101,5 +103,7 @@ def _drift(shots: Shots, poses: np.ndarray, maps: np.ndarray) -> CoilDrift:
 
 def _overlap_weights(trajectory: np.ndarray, height: int) -> np.ndarray:
     """Lines that cross or repeat share their weight, which keeps the operator's norm near 1."""
-    rows = trajectory[..., 1].T * height
-    return (1 / (1 - np.abs(rows[:, :, None] - rows[:, None])).clip(0).sum(axis=2)).T.astype(np.float32)
+    overlaps = [
+        (1 - np.abs(rows[:, None] - rows)).clip(0).sum(axis=1) for rows in trajectory[..., 1].T * height
+    ]
+    return 1 / np.transpose(overlaps)

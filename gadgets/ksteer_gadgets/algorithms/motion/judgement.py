@@ -21,8 +21,9 @@ _STEADY_GAIN, _SHADING_GAIN = 0.05, 4
 _SPOILED_ERROR, _SPOILED_DAMAGE = 0.1**2, 0.015**2
 _MOST_SPOILED_SHARE = 1 / 3
 """If more shots than this fit no pose, the fault is not theirs, and repeats would not mend it."""
-_POSE_BIAS = 0.1
-"""The share of the motion that fitted poses miss, mostly because the coils' shading stays behind."""
+_POSE_BIAS, _LEAST_BIAS, _SMALL_MOTION = 0.1, 0.025, 0.15
+"""A correction leaves this share of the damage, and beyond small motion at least this error: turns open gaps
+in k-space, and the coils' shading stays behind."""
 _SAME_PLACE_PX = 0.3
 
 
@@ -58,7 +59,9 @@ def judge(shots: Shots, check: Check, correct_motion: bool | None) -> Judgement:
     is_found = bool(poses.any() and (correct_motion or (fitted.sum() > _LEAST_DAMAGE and not is_doubtful)))
     is_corrected = is_found and correct_motion is not False
     moves = poses * (np.arange(POSE_SIZE) <= TURN_RAD)
-    damage = check.doubt + _POSE_BIAS**2 * shots.damage(moves) if is_corrected else fitted
+    undone = shots.damage(moves)
+    biased = undone * (_POSE_BIAS**2 + _LEAST_BIAS**2 / (undone.sum() + _SMALL_MOTION**2))
+    damage = check.doubt + biased if is_corrected else fitted
     # Poses that fit poorly still show that the shots disagree, though not by how much.
     unexplained = misfit + fitted * (is_doubtful and not is_corrected)
     if has_changed:

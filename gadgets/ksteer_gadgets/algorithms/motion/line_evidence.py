@@ -147,7 +147,7 @@ class LineEvidence:
     def gram(self, effects: np.ndarray) -> np.ndarray:
         """Tᴴ Q T as (readout, effect, readout, effect), for effects (effect, coil, readout, sample)."""
         columns, count, kinds = self._columns(effects), len(self._rows), len(effects)
-        total = np.zeros((count, kinds, count, kinds), complex)
+        total = np.zeros((count, kinds, count, kinds), np.complex64)
         for members, precision in self._blocks:
             own, size = columns[:, members], len(members)
             half = precision.reshape(len(own), -1, size, self._count).swapaxes(1, 2) @ own

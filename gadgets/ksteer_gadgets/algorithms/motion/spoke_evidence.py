@@ -38,7 +38,9 @@ class SpokeEvidence:
             radius_cells *= 0.9
         self._places_px = (np.arange(side) - side // 2) * self._pitch_px
         count = max(int(np.median((distances <= radius_cells).sum(axis=1))), 2)
-        readouts, chosen = np.arange(len(shots))[:, None], np.sort(np.argsort(distances, axis=1)[:, :count])
+        readouts, step = np.arange(len(shots))[:, None], max(round(count / (2 * radius_cells)), 1)
+        # About one sample in each cell, since oversampled ones add time and little else.
+        chosen = np.sort(np.argsort(distances, axis=1)[:, :count])[:, ::step]
         self.shots = replace(
             shots, samples=shots.samples[:, readouts, chosen], trajectory=shots.trajectory[readouts, chosen]
         )
