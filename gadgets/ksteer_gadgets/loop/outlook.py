@@ -97,28 +97,32 @@ class _Lines:
         self._images: np.ndarray | None = None
         self._maps: np.ndarray | None = None
         self._mapped_lines = 0
+        self._changes: np.ndarray | None = None
 
     def examined(self, frame: Measurement, methods: Mapping[str, Any]) -> "_Lines":
         """Anew, on all columns and with lines held out, since no sequence waits for the last figure."""
         state, taken = _Lines(frame, self._region, step=1), frame.grid.mask.max(axis=1)
+        state._trials = self._with_trial(self._judged(self._sample(frame)), taken)
         kspace, outer = state._judged(state._sample(frame)), frame.grid.lines
         outer = outer[np.abs(outer - len(taken) // 2) > min(_CALIBRATING_ROWS, len(taken) // 8)]
-        for first in () if taken.all() else _FOLDS[: (len(outer) + 1) // 2]:
-            (fold := copy(state)).reconstruct(frame, methods, outer[first::_HELD_OUT])
-            state._trials += (fold._estimate.trial(kspace, taken),) if fold._estimate else ()
+        folds = [copy(state) for _ in _FOLDS[: 0 if taken.all() else (len(outer) + 1) // 2]]
+        for fold, first in zip(folds, _FOLDS, strict=False):
+            fold.reconstruct(frame, methods, outer[first::_HELD_OUT])
         state.reconstruct(frame, methods)
+        if state._estimate and (estimates := [fold._estimate for fold in folds if fold._estimate]):
+            state._trials += tuple(estimate.trial(kspace, taken) for estimate in estimates)
+            if self._region is not None:
+                state._changes = np.sum([state._estimate.changes(each) for each in estimates], axis=0)
         return state
 
     def forecast(self, frame: Measurement) -> tuple[Forecast, Sequence[Any], float]:
         """With the frame's entries, and their share of a full scan."""
         kspace, taken = self._judged(self._sample(frame)), frame.grid.mask.max(axis=1)
         estimate = self._estimate or Estimate(kspace, np.zeros_like(taken))
-        if self._estimate and (taken & ~estimate.taken).any():
-            self._trials += (estimate.trial(kspace, taken),)
+        self._trials = self._with_trial(kspace, taken)
         self._image = root_sum_of_squares(to_image(estimate.completing(kspace, taken)))
-        forecast = fit_forecast(
-            kspace, taken, frame.noise_std / self._scale, estimate, self._trials, self._inside
-        )
+        noise_std = frame.noise_std / self._scale
+        forecast = fit_forecast(kspace, taken, noise_std, estimate, self._trials, self._inside, self._changes)
         return forecast, frame.grid.lines.tolist(), float(taken.mean())
 
     def signal_to_noise(self, frame: Measurement) -> tuple[float, float]:
@@ -128,6 +132,9 @@ class _Lines:
                 frame.samples, np.abs(frame.grid.lines - frame.shape[0] // 2), noise_std
             )
         return signal_to_noise(self._image, noise_std / self._scale, len(self._mixing), self._inside, share)
+
+    def _with_trial(self, kspace: np.ndarray, taken: np.ndarray) -> tuple[Trial, ...]:
+        return (*self._trials, self._estimate.trial(kspace, taken)) if self._estimate else self._trials
 
     def _sample(self, frame: Measurement) -> np.ndarray:
         samples = mix_coils(self._mixing, frame.samples) / np.float32(self._scale)
@@ -165,7 +172,12 @@ class _Lines:
         except KsteerError:
             # Too few lines so far. If that stays so, the final reconstruction reports it.
             return root_sum_of_squares(measured.coil_images) * self._scale
-        self._estimate = Estimate(self._judged(to_kspace(self._images)), mask.max(axis=1))
+        before, self._estimate = (
+            self._estimate,
+            Estimate(self._judged(to_kspace(self._images)), mask.max(axis=1)),
+        )
+        if before and self._region is not None:
+            self._changes = self._estimate.changes(before)
         return root_sum_of_squares(self._images) * self._scale
 
 

@@ -29,7 +29,7 @@ from ksteer_gadgets.algorithms.planners.unfolding import Unfolding
 _OFFSETS = np.arange(-6, 7)
 _NEIGHBOURS = np.exp((1 - np.abs(_OFFSETS)) / 1.7) * (_OFFSETS != 0)
 _MIRRORS = 1.3 * np.exp(-np.abs(_OFFSETS))
-_STEEPNESS = (3.0, 1.4)
+_STEEPNESS = (2.7, 1.4)
 """p with many coils, and with one."""
 _USUAL_COUPLING = (1.5, 0.55)
 """α likewise, until trials have shown it."""
@@ -41,8 +41,6 @@ _UNFOLDED_BELOW = 0.6
 """The helplessness below which the coils, and not the prior, fill in a line's neighbours."""
 _RECENCY = 4
 """A trial's weight is this power of the number of lines before it, since α grows as k-space fills."""
-_EVENNESS = 0.5
-"""At 0 the strongest rows of a trial would decide α alone; at 1 all its rows count alike."""
 _BEYOND_CENTRE = 6
 """Lines of the first part, after its central block."""
 _PROBE_REACHES = (0.3, -0.9, -0.5, 0.7)
@@ -136,17 +134,24 @@ class Estimate(NamedTuple):
     def completing(self, kspace: np.ndarray, taken: np.ndarray) -> np.ndarray:
         return np.where(taken[:, None], kspace, self.kspace)
 
+    def changes(self, other: "Estimate") -> np.ndarray:
+        """The squared difference of the two magnitude images."""
+        return np.square(
+            root_sum_of_squares(to_image(self.kspace)) - root_sum_of_squares(to_image(other.kspace))
+        )
+
     def trial(self, kspace: np.ndarray, taken: np.ndarray) -> "Trial":
         """How well it predicted the acquired rows that it did not have."""
         rows = np.flatnonzero(taken & ~self.taken)
-        return Trial(self.taken, rows, _energies(kspace[:, rows] - self.kspace[:, rows]))
+        missed = _energies(kspace[:, rows] - self.kspace[:, rows])
+        return Trial(self.taken, rows, missed / (_energies(kspace[:, rows]) + 1e-30))
 
 
 class Trial(NamedTuple):
     before: np.ndarray
     rows: np.ndarray
     missed: np.ndarray
-    """The energy missed on each of those rows."""
+    """The share of each of those rows' energy that was missed."""
 
 
 def fit_forecast(
@@ -156,8 +161,12 @@ def fit_forecast(
     estimate: Estimate,
     trials: Sequence[Trial],
     region: np.ndarray | None = None,
+    changes: np.ndarray | None = None,
 ) -> LineForecast:
-    """For zero-filled (coil, y, x) and its newest reconstruction, judged within the mask `region` (y, x)."""
+    """For zero-filled (coil, y, x) and its newest reconstruction, judged within the mask `region` (y, x).
+
+    `changes` (y, x) shows where the error lies: it is the squared change of the image with some of its lines.
+    """
     coils, _, columns = kspace.shape
     energies, measured = _energies(kspace), estimate.completing(kspace, taken)
     helpless = (Unfolding.seen_in(measured) or Unfolding.typical(coils)).helplessness(_USUAL_ACCELERATION)
@@ -187,10 +196,18 @@ def fit_forecast(
     settled = squared_change(image, restored[inside])
     # A magnitude image shows only the part of an error that is in phase with it; fitted on real slices.
     in_phase = 0.58 + 0.48 * model.realness**3
+    share = inside.mean() if changes is None or not changes.any() else changes[inside].sum() / changes.sum()
+    # The rest of it is noise and texture, which lie everywhere.
+    share = (share + inside.mean()) / 2
+    noise_cost = max(squared_change(image, noisy[inside]) - settled, 0) / (noise.sum() or 1)
+    if region is not None:
+        # The coils amplify noise most where they unfold least, which a white draw does not show.
+        everywhere = (squared_change(whole, noisy) - squared_change(whole, restored)) * np.square(whole).sum()
+        noise_cost = max(noise_cost, everywhere * share / (image @ image or 1) / (noise.sum() or 1))
     return replace(
         model,
-        signal_cost=in_phase * _error_share(whole, inside) / (image @ image or 1),
-        noise_cost=max(squared_change(image, noisy[inside]) - settled, 0) / (noise.sum() or 1),
+        signal_cost=in_phase * share / (image @ image or 1),
+        noise_cost=noise_cost,
         settled_cost=settled,
     )
 
@@ -202,9 +219,9 @@ def _coupling(model: LineForecast, energies: np.ndarray, trials: Sequence[Trial]
         signal, closeness = (energies[rows] - model.noise).clip(0), model.closeness(before)[rows]
         noise = energies[rows] - signal
         expected = noise + signal * model.missed_share(closeness, model.coupling) + 1e-30
-        weights = expected**-_EVENNESS
-        weights *= len(rows) * before.mean() ** _RECENCY / (weights @ expected or 1)
-        measured += weights @ (missed - noise)
+        # All rows count alike, or the strongest would decide α alone.
+        weights = before.mean() ** _RECENCY / expected
+        measured += weights @ (missed * energies[rows] - noise)
         modelled += model.missed_share(closeness, _COUPLINGS[:, None]) @ (weights * signal)
     return float(np.interp(-measured, -modelled, _COUPLINGS)) if modelled.any() else model.coupling
 
@@ -220,13 +237,6 @@ def _between(ends: tuple[float, float], helplessness: float) -> float:
 
 def _energies(kspace: np.ndarray) -> np.ndarray:
     return np.square(np.abs(kspace), dtype=float).sum(axis=(0, 2))
-
-
-def _error_share(image: np.ndarray, region: np.ndarray) -> float:
-    """The share of the error that falls into the region. It gathers along the edges that cross y."""
-    edges = np.abs(image - np.roll(image, 1, 0)).astype(float)
-    edges = sum(np.roll(edges, shift, 0) for shift in range(-2, 2))
-    return float(edges[region].sum() / (edges.sum() or 1))
 
 
 @lru_cache(1)

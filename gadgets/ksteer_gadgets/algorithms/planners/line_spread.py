@@ -17,9 +17,9 @@ from ksteer_gadgets.algorithms.planners.unfolding import USUAL_FILL, Unfolding
 _LONE_EXPONENT = 1.4
 """That power for one coil, in a field of view that the object fills."""
 _UNFOLDED_EXPONENT, _EVEN_UP_TO = 0.7, 2.4
-"""With many coils it is 0 up to this acceleration, which means even gaps, and then rises towards the first."""
+"""With many coils it is 0 (even gaps) up to this acceleration, and then rises towards the first number."""
 _MEASURED_SHARE = 0.8
-"""The weight of the measured spectrum against that of an edge, 1 / ky², which a noisy source cannot flatten."""
+"""The weight of the measured spectrum against an edge's 1 / ky², which a noisy source cannot flatten."""
 _SOLID_SHARE, _SOLID_PER_ROUGHNESS = 0.375, 0.45
 """The share of one coil's lines that form a solid centre, and its growth as the phase gets rougher."""
 _DENSEST = 0.6
@@ -34,7 +34,7 @@ _UNKNOWN_REALNESS = 0.3
 _AMPLY_UNFOLDED = 0.2
 """Below this helplessness, lines that alternate between the sides suit any phase."""
 _STRONG_SHARES, _MOST_FOR_ECHO = (0.03, 1.5e-3), 0.6
-"""The energy share of a line in a B0-broadened echo, with many coils and one; the most lines to give those."""
+"""A line's share of the energy in a B0-broadened echo, with many coils and one; the most lines for those."""
 _WIDE_FILL = 0.65
 """A narrower object has correlated neighbouring lines, and does without some of the strong ones."""
 _ECHO_REACH = 8
