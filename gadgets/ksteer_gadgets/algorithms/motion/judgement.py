@@ -11,9 +11,11 @@ _LEAST_DAMAGE = 0.015**2
 """Smaller poses are left alone, since they may be no more than the model's own error."""
 _STILL_ERROR = 0.04**2
 """The share of a readout's energy that may go unexplained in a real scan of a still object."""
-_POOR_FIT = 0.45
-"""Real motion leaves under this share of the misfit. Poses that mimic a change of contrast, or an error of
-the maps, leave more."""
+_GOOD_FIT, _FAIR_FIT = 0.45, 0.75
+"""The share of the misfit that poses may leave. Faint lines keep much of theirs, so a fair fit will do,
+unless motion could be mimicked: by a change of contrast, or by the maps' errors under contiguous shots."""
+_CHANCE_FIT = 0.88
+"""Poses that leave more have fitted noise."""
 _STEADY_GAIN, _SHADING_GAIN = 0.05, 4
 """The range of the signal's logarithm that is no change, and its rise per field of view moved under coils."""
 _SPOILED_ERROR, _SPOILED_DAMAGE = 0.1**2, 0.015**2
@@ -46,11 +48,13 @@ class Judgement:
 def judge(shots: Shots, check: Check, correct_motion: bool | None) -> Judgement:
     """`correct_motion` None corrects only where that clearly fits the data better."""
     poses, gains = check.poses * (np.arange(POSE_SIZE) != LOG_GAIN), check.poses[:, LOG_GAIN]
+    poses = poses * (check.misfit_share < _CHANCE_FIT)
     away = np.linalg.norm(poses[:, :TURN_RAD], axis=1).max() / max(shots.shape)
     has_changed = np.ptp(gains) > _STEADY_GAIN + _SHADING_GAIN * away
     misfit = shots.shares.sum(axis=1) * (check.errors - _STILL_ERROR).clip(0)
     fitted = shots.damage(poses)
-    is_doubtful = check.misfit_share > _POOR_FIT
+    may_be_mimicked = has_changed or shots.rows is None or shots.contiguity > 1 / 3
+    is_doubtful = check.misfit_share > (_GOOD_FIT if may_be_mimicked else _FAIR_FIT)
     is_found = bool(poses.any() and (correct_motion or (fitted.sum() > _LEAST_DAMAGE and not is_doubtful)))
     is_corrected = is_found and correct_motion is not False
     moves = poses * (np.arange(POSE_SIZE) <= TURN_RAD)
@@ -65,6 +69,8 @@ def judge(shots: Shots, check: Check, correct_motion: bool | None) -> Judgement:
     # One coil predicts a line too roughly to condemn it, unless it has come before.
     if len(shots.samples) == 1 and shots.rows is not None:
         is_odd &= np.bincount(shots.rows)[shots.rows] > 1
+    if not is_corrected and not may_be_mimicked:
+        is_odd |= is_doubtful & (_by_shot(shots, fitted) > _SPOILED_DAMAGE)
     if has_changed or _shot_share(shots, is_odd) > _MOST_SPOILED_SHARE:
         is_odd[:] = False
     if not is_corrected:
