@@ -57,7 +57,7 @@ def _stated(scan: cases.Steered, name: str = "EstimatedError") -> float:
 
 
 def best_regular_count(recording: Recording, spokes: bool, truth: np.ndarray, error: float) -> int:
-    """Of evenly spaced spokes; or of lines at R = 1 to 4 or spaced to the edge, around a calibration block."""
+    """Of evenly spaced spokes; or of lines at R = 1 to 4 or spaced to the edge, with a central block."""
     full = cases.full_count(recording, spokes)
 
     def suffices(count: int) -> bool:

@@ -37,9 +37,9 @@ _HELD_OUT, _FOLDS = 6, (0, 2, 4)
 _CALIBRATING_ROWS = 8
 """Lines this near the centre are never held out, since the sensitivities and the phase come from them."""
 _SURROGATE_SHORTFALL = 1.4
-"""An image lacks the detail that its spokes missed, so a scan of it errs less by this factor on real slices."""
+"""An image lacks the detail that its spokes missed, so a scan of it errs this much less (real slices)."""
 _SECOND_SCAN_POWER = 6
-"""The noise of a second scan counts by this power of the share acquired, so only in a nearly complete scan."""
+"""The noise of a second scan counts by this power of the share acquired, so only when nearly all is."""
 
 
 @dataclass(frozen=True)
@@ -71,6 +71,7 @@ def outlook(
     is_final: bool = False,
 ) -> Outlook:
     """`methods` is `Scan.methods`, and `region` a bool mask (y, x). A final outlook labels the image."""
+    region = region if region is not None and region.any() else None
     kind = _Lines if frame.fourier.on_grid else _Spokes
     state = copy(previous.rehearsal[0]) if previous else kind(frame, region)
     judge = state.examined(frame, methods) if is_final else state
@@ -96,7 +97,7 @@ class _Lines:
         self._estimate: Estimate | None = None
         self._images: np.ndarray | None = None
         self._maps: np.ndarray | None = None
-        self._mapped_lines = 0
+        self._mapped_lines = SCANT_LINES - 1
         self._changes: np.ndarray | None = None
 
     def examined(self, frame: Measurement, methods: Mapping[str, Any]) -> "_Lines":
@@ -107,7 +108,7 @@ class _Lines:
         outer = outer[np.abs(outer - len(taken) // 2) > min(_CALIBRATING_ROWS, len(taken) // 8)]
         folds = [copy(state) for _ in _FOLDS[: 0 if taken.all() else (len(outer) + 1) // 2]]
         for fold, first in zip(folds, _FOLDS, strict=False):
-            fold.reconstruct(frame, methods, outer[first::_HELD_OUT])
+            fold.reconstruct(frame, methods, outer[first::_HELD_OUT].tolist())
         state.reconstruct(frame, methods)
         if state._estimate and (estimates := [fold._estimate for fold in folds if fold._estimate]):
             state._trials += tuple(estimate.trial(kspace, taken) for estimate in estimates)
@@ -128,9 +129,8 @@ class _Lines:
     def signal_to_noise(self, frame: Measurement) -> tuple[float, float]:
         noise_std, share = frame.noise_std, float(frame.grid.mask.mean())
         if frame.known_noise_std is None:
-            noise_std = noise_beside_lines(
-                frame.samples, np.abs(frame.grid.lines - frame.shape[0] // 2), noise_std
-            )
+            distances = np.abs(frame.grid.lines - frame.shape[0] // 2)
+            noise_std = noise_beside_lines(frame.samples, distances, noise_std)
         return signal_to_noise(self._image, noise_std / self._scale, len(self._mixing), self._inside, share)
 
     def _with_trial(self, kspace: np.ndarray, taken: np.ndarray) -> tuple[Trial, ...]:
@@ -158,10 +158,9 @@ class _Lines:
         measured = Measurement.on_grid(kspace, mask).knowing(frame.noise_std / self._scale)
         calibration = Calibration(measured.kspace, mask)
         try:
-            if calibration.line_count >= SCANT_LINES and self._mapped_lines < min(
-                calibration.line_count, AMPLE_LINES
-            ):
-                self._maps, self._mapped_lines = calibration.maps(mask.shape), calibration.line_count
+            # Maps are kept until the centre is wider, and for good once it is ample.
+            if (width := min(calibration.line_count, AMPLE_LINES)) > self._mapped_lines:
+                self._maps, self._mapped_lines = calibration.maps(mask.shape), width
             self._images = calibrate_and_solve(
                 lambda data, maps: methods["pocs"](data, maps, previous=self._images),
                 measured,
@@ -172,10 +171,8 @@ class _Lines:
         except KsteerError:
             # Too few lines so far. If that stays so, the final reconstruction reports it.
             return root_sum_of_squares(measured.coil_images) * self._scale
-        before, self._estimate = (
-            self._estimate,
-            Estimate(self._judged(to_kspace(self._images)), mask.max(axis=1)),
-        )
+        before = self._estimate
+        self._estimate = Estimate(self._judged(to_kspace(self._images)), mask.max(axis=1))
         if before and self._region is not None:
             self._changes = self._estimate.changes(before)
         return root_sum_of_squares(self._images) * self._scale
@@ -189,6 +186,8 @@ def _virtual_coils(frame: Measurement) -> np.ndarray:
 
 
 class _Spokes:
+    """Judges spokes by how the image changes with each part, and at the end by a surrogate scan."""
+
     def __init__(self, frame: Measurement, region: np.ndarray | None) -> None:
         self._trials, self._region = SpokeTrials(full_spoke_count(max(frame.shape))), region
         self._mixing = principal_coils(frame.samples)[0][:_SPOKE_COILS]
@@ -197,7 +196,7 @@ class _Spokes:
         self._error: float | None = None
 
     def examined(self, frame: Measurement, methods: Mapping[str, Any]) -> "_Spokes":
-        """Scan the frame's own image with spokes that lie between the acquired ones, and see what that misses."""
+        """Scan the frame's own image with spokes between the acquired ones, and see what that misses."""
         state = copy(self)
         own = frame.mixed(frame.compression())
         own = on_larger_grid(own, needed_shape(own))
@@ -211,9 +210,8 @@ class _Spokes:
         surrogate = Measurement.along(Nufft(turned, own.shape).forward(maps[0] * image), turned, own.shape)
         again = FocussStream(methods["focuss"]).reconstruct(surrogate.knowing(own.noise_std)).image
         state._image, again = (np.abs(resize_centred(each, frame.shape)) for each in (image, again))
-        state._error = (
-            _SURROGATE_SHORTFALL * squared_change(self._judged(state._image), self._judged(again)) ** 0.5
-        )
+        missed = squared_change(self._judged(state._image), self._judged(again))
+        state._error = _SURROGATE_SHORTFALL * missed**0.5
         return state
 
     def forecast(self, frame: Measurement) -> tuple[Forecast, Sequence[Any], float]:
@@ -241,14 +239,11 @@ class _Spokes:
         samples, count = mix_coils(self._mixing, frame.samples), frame.samples.shape[1]
         # A trial takes two images, so the first part is also reconstructed without every third spoke.
         subsets = (np.arange(count) % 3 != 1, np.ones(count, bool))[len(self._streams) :]
-        self._streams, self._trials = (
-            self._streams or [FocussStream(methods["focuss"])],
-            deepcopy(self._trials),
-        )
+        self._streams = self._streams or [FocussStream(methods["focuss"])]
+        self._trials = deepcopy(self._trials)
         for used in subsets:
             some = Measurement.along(samples[:, used], frame.sampling[used], frame.shape)
-            image = self._image = np.abs(
-                self._streams[0].reconstruct(some.knowing(frame.known_noise_std)).image
-            )
+            image = np.abs(self._streams[0].reconstruct(some.knowing(frame.known_noise_std)).image)
             self._trials.remember(self._judged(image), int(used.sum()))
+        self._image = image
         return image

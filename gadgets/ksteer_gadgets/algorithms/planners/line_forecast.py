@@ -77,11 +77,8 @@ class LineForecast:
         return 1 / (1 + (coupling * closeness) ** _between(_STEEPNESS, self.helplessness))
 
     def _missed_signal(self, taken: np.ndarray) -> np.ndarray:
-        return (
-            ~taken
-            * (self.power - self.noise).clip(0)
-            * self.missed_share(self.closeness(taken), self.coupling)
-        )
+        shares = self.missed_share(self.closeness(taken), self.coupling)
+        return ~taken * (self.power - self.noise).clip(0) * shares
 
     def error(self, lines: Sequence[int]) -> float:
         taken = self._mask(lines)
@@ -92,17 +89,17 @@ class LineForecast:
     def choose(self, lines: Sequence[int], count: int, part: int) -> list[int]:
         """Probes first, then one by one the line that lowers the error most. Part -1 has no probes."""
         taken, rows, chosen = self._mask(lines), len(self.power), []
+        # Coils need only a narrow centre to be calibrated, and its lines do more good further out.
         block = round(_between((SCANT_LINES, first_line_count(rows) - _BEYOND_CENTRE), self.helplessness**2))
-        wanted = (
-            [] if part else central_lines(rows, min(count, max(block, min(rows // 16, AMPLE_LINES)))).tolist()
-        )
+        block = min(max(block, min(rows // 16, AMPLE_LINES)), count)
+        wanted = [] if part else central_lines(rows, block).tolist()
         if part in (0, 1):
             wanted += [rows // 2 + int(reach * rows / 2) for reach in _PROBE_REACHES[2 * part : 2 * part + 2]]
         elif part > 1:
             # One line is drawn by its share of the error, to test the model away from the greedy choice.
             shares = np.cumsum(self._missed_signal(taken))
             wanted += [min(int(np.searchsorted(shares, shares[-1] * (part * GOLDEN_FRACTION % 1))), rows - 1)]
-        # By row, the rows that it would come close to, and by how much. Row -1 stands for those off the matrix.
+        # By row, the rows that it would come close to, and by how much. Row -1 is any off the matrix.
         helped = np.hstack([own[:, None] + _OFFSETS for own in (np.arange(rows), mirrored(np.arange(rows)))])
         helped[(helped < 0) | (helped >= rows)] = -1
         steps = np.concatenate([_NEIGHBOURS, self.realness**2 * _MIRRORS]).astype(np.float32)

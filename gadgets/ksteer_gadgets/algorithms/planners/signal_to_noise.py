@@ -7,12 +7,12 @@ from ksteer_gadgets.algorithms.fourier import to_image
 _TISSUE_LEVEL = 0.2
 """By default the region is what exceeds this share of the bright tissue's signal."""
 _CERTAINTY, _WIDEST_PX = 4, 5
-"""The power is smoothed until that level is this many standard deviations above the air, up to this width."""
+"""The power is smoothed, up to this width, until that level is so many deviations above the air."""
 _AIR_DEVIATIONS = 1.5
 """The level is raised by this many of the deviations that remain, or specks of air would count as tissue."""
 _QUIET_COLUMNS = 0.08
 _EMPTY_BELOW = 3
-"""Columns hold only air if their central lines have less than this many times the power of their outer ones."""
+"""Columns hold only air if their central lines have under this many times the power of the outer ones."""
 
 
 def noise_beside_lines(samples: np.ndarray, distances: np.ndarray, otherwise: float) -> float:
