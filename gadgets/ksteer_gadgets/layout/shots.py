@@ -16,7 +16,7 @@ def shot_labels(heads: list[ReadoutHead], info: FrameInfo, scan: Scan) -> np.nda
 
     None if the counters give no shots. A steered frame must be checked anyway, so it is cut into even runs.
     """
-    if any(head.flags & flags.REVERSE for head in heads):
+    if not info.steering and any(head.flags & flags.REVERSE for head in heads):
         return None
     segments = np.array([head.idx.segment for head in heads])
     count = np.count_nonzero(np.diff(segments)) + 1

@@ -14,11 +14,13 @@ from ksteer_gadgets.loop.ledger import Goal, Ledger, Part
 from ksteer_gadgets.loop.review import Finding
 
 _MOST_REPEATS_OF_ONE = 2
+_ANCHOR_CHOICES = 6
 _UNTRIED_MARGIN = 0.8
 """The first forecast is not yet calibrated, so it ends a frame only below this share of the target."""
 _LEAST_ALLOWANCE = 0.8
 """As a share of the target: disagreement between shots is made up for by more readouts only this far."""
 _SHARE_OF_DISAGREEMENT = 0.75
+"""Once the error of missing readouts is this share of the disagreement, more of them gain little."""
 _FURTHEST_FORECAST = 1.5
 """A frame ends only once its reviewed entries come within this factor of the target."""
 
@@ -45,7 +47,7 @@ def next_part(ledger: Ledger, finding: Finding, goal: Goal) -> Part | None:
     spoiled = [entry for entry in _arrived(ledger, dropped) if entry not in due]
     again = [] if finding.has_moved else _affordable(ledger, goal, spoiled)
     lost = set(spoiled) - set(again)
-    again += [entry for entry in _guides(ledger, finding) if entry not in again]
+    again += [entry for entry in _guides(ledger, finding, goal) if entry not in again]
     if goal.target_error and not goal.is_top_up:
         again = again[: max(ledger.time_left - 1, 0)]
     wanted = [entry for entry in ledger.wanted if entry not in entries]
@@ -102,7 +104,7 @@ def _allowance(target: float, finding: Finding, repeats: bool) -> float:
     return math.sqrt(max(target**2 - lasting, least**2, lasting * _SHARE_OF_DISAGREEMENT**2))
 
 
-def _guides(ledger: Ledger, finding: Finding) -> list[Any]:
+def _guides(ledger: Ledger, finding: Finding, goal: Goal) -> list[Any]:
     """Lines to repeat so that the poses are sure: one from the start, and one from each other place.
 
     Played together, they tie every place to the start. A place needs this once.
@@ -116,7 +118,10 @@ def _guides(ledger: Ledger, finding: Finding) -> list[Any]:
             lines[place].append(entry)
     start = lines.pop(0, [])
     untied = [own for own in lines.values() if all(seen[entry] == 1 for entry in own)]
-    guides = [ledger.sampling.guide(own) for own in (start, *untied)] if start and untied else []
+    # The image takes the pose of the first shot, so that shot itself is the anchor.
+    first = start if goal.is_top_up else start[:_ANCHOR_CHOICES]
+    is_due = start and (untied or (lines and all(seen[entry] == 1 for entry in start)))
+    guides = [ledger.sampling.guide(own) for own in (first, *untied)] if is_due else []
     return [guide for guide in guides if guide is not None]
 
 

@@ -144,6 +144,7 @@ def _mistrust(shots: Shots, check: Check, judgement: Judgement, finding: Finding
     lines = ~shots.is_navigator & ~judgement.is_spoiled
     is_repeated = lines & (np.bincount(shots.rows, lines)[shots.rows] > 1)
     is_untied = ~np.isin(judgement.places, judgement.places[is_repeated])
+    is_untied |= is_untied[judgement.places == 0].any()
     undone = shots.damage(judgement.poses)[is_untied].sum()
     if len(shots.samples) > 1:
         is_unsure = check.doubt[is_untied].sum() > _ROUGH_LIMIT**2

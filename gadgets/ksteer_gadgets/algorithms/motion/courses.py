@@ -14,6 +14,8 @@ _RAMP_READOUTS = 24
 """A ramp is expected to move as far in this many readouts as a step does at once."""
 _WITHIN_SHOT_COST = 3
 """In log-likelihood: moving between a navigator and its lines is rarer than moving between shots."""
+_DIRECTION_CREDIT = 7
+"""Real spokes nearly always show such an effect."""
 
 
 class Courses(NamedTuple):
@@ -23,6 +25,8 @@ class Courses(NamedTuple):
     """(readout, course). The steps between shots come first."""
     costs: np.ndarray
     step_count: int
+    timed_count: int
+    """Any further courses follow the spokes' direction, as off-resonance does. They are no motion."""
     runs: np.ndarray
     """(readout,): numbers the runs of readouts between which a course may jump."""
 
@@ -44,7 +48,12 @@ class Courses(NamedTuple):
         ]
         shapes = np.hstack([kind for kind, _ in kinds], dtype=float)
         costs = np.concatenate([np.full(kind.shape[1], cost) for kind, cost in kinds])
-        return cls(shapes - shapes[shots.is_navigator.argmin()], costs, len(later), runs)
+        shapes, timed_count = shapes - shapes[shots.is_navigator.argmin()], len(costs)
+        if shots.rows is None:
+            spans = shots.trajectory[:, -1] - shots.trajectory[:, 0]
+            directions = spans / (np.linalg.norm(spans, axis=1, keepdims=True) + 1e-30)
+            shapes, costs = np.hstack([shapes, directions]), np.append(costs, [-_DIRECTION_CREDIT] * 2)
+        return cls(shapes, costs, len(later), timed_count, runs)
 
 
 def choose_courses(normal: np.ndarray, right: np.ndarray, costs: np.ndarray, least_gain: float) -> np.ndarray:

@@ -12,7 +12,7 @@ from ksteer_gadgets.algorithms.motion.shots import LOG_GAIN, POSE_SIZE, TURN_RAD
 
 LEAST_ERROR = 0.01**2
 """The share of a readout's energy that no model explains, even when nothing moves."""
-_FIRST_GAIN, _LATER_GAIN = 15, 5
+_FIRST_GAIN, _LATER_GAIN = 15, 8
 """In log-likelihood: the evidence for any motion at all, and for more once some has shown."""
 _STEPS, _HALVINGS, _LONGEST_STEP = 3, 4, 2
 _SETTLED = 0.003**2
@@ -36,7 +36,7 @@ class Fit(NamedTuple):
 def fit_poses(evidence: Evidence, start: np.ndarray, errors: np.ndarray, rounds: int) -> Fit:
     """Each round learns the image anew. A subject who keeps still takes one, and gets poses of zero."""
     shots, poses = evidence.shots, start
-    newton, size = _Newton(evidence), max(shots.shape)
+    newton, size = _Newton(evidence, bool(start.any())), max(shots.shape)
     runs = np.cumsum(np.diff(2 * shots.numbers + shots.is_navigator, prepend=0) != 0)
     for _ in range(rounds):
         away = np.linalg.norm(poses[:, :TURN_RAD], axis=1) / size + np.abs(poses[:, TURN_RAD]) / 4
@@ -50,15 +50,14 @@ def fit_poses(evidence: Evidence, start: np.ndarray, errors: np.ndarray, rounds:
         are_alike = np.abs(np.log((errors + 10 * LEAST_ERROR) / (errors_before + 10 * LEAST_ERROR))) < 0.7
         if shots.damage(poses - before).sum() < _SETTLED and are_alike.all():
             break
-    return Fit(poses, errors, newton.doubt(shots), _misfit_share(evidence, poses, surprise[0]))
+    motion = newton.timed_part(poses)
+    unmoved = poses - motion * (np.arange(POSE_SIZE) != LOG_GAIN)
+    return Fit(motion, errors, newton.doubt(shots), _misfit_share(evidence, unmoved, surprise[0]))
 
 
-def _misfit_share(evidence: Evidence, poses: np.ndarray, after: np.ndarray) -> float:
+def _misfit_share(evidence: Evidence, unmoved: np.ndarray, after: np.ndarray) -> float:
     """Each readout counts by how much the poses change its misfit, since most may not be concerned."""
-    if not poses[:, :LOG_GAIN].any():
-        return 1.0
-    unmoved = evidence.at_rest(poses * (np.arange(POSE_SIZE) == LOG_GAIN))
-    before = evidence.surprise(evidence.weigh(unmoved))[0]
+    before = evidence.surprise(evidence.weigh(evidence.at_rest(unmoved)))[0]
     change = np.abs(before - after) + 1e-30
     return float(after @ change / (before @ change))
 
@@ -66,12 +65,13 @@ def _misfit_share(evidence: Evidence, poses: np.ndarray, after: np.ndarray) -> f
 class _Newton:
     """Works in an orthonormal basis of the courses, with each number in units of a usual move."""
 
-    def __init__(self, evidence: Evidence) -> None:
+    def __init__(self, evidence: Evidence, has_moved: bool) -> None:
         self._evidence, self._courses = evidence, Courses.of(evidence.shots)
         vectors, strengths, _ = np.linalg.svd(self._courses.shapes, full_matrices=False)
         self._basis = vectors[:, strengths > 1e-6 * strengths[0]]
         self._shapes = np.kron(self._basis.T @ self._courses.shapes, np.eye(POSE_SIZE))
         usual_px = max(evidence.shots.shape) / 64
+        self._has_moved = has_moved
         self._usual = np.array([usual_px, usual_px, 0.02, 0.5, 0.3])
 
     def descend(self, poses: np.ndarray) -> np.ndarray:
@@ -91,20 +91,29 @@ class _Newton:
         now = poses / self._usual
         right = self._shapes.T @ (self._normal @ (self._basis.T @ now).ravel() - gradient)
         normal = self._shapes.T @ self._normal @ self._shapes
-        least_gain = _LATER_GAIN if now.any() else _FIRST_GAIN
+        least_gain = _LATER_GAIN if self._has_moved else _FIRST_GAIN
         self._chosen = chosen = choose_courses(normal, right, self._courses.costs, least_gain)
         amounts = np.linalg.solve(normal[np.ix_(chosen, chosen)] + np.eye(len(chosen)), right[chosen])
-        step = self._basis @ (self._shapes[:, chosen] @ amounts).reshape(-1, POSE_SIZE) - now
+        self._amounts = np.zeros((len(self._courses.costs), POSE_SIZE))
+        self._amounts.flat[chosen] = amounts
+        self._has_moved = bool(self._amounts[: self._courses.timed_count].any())
+        step = self._courses.shapes @ self._amounts - now
         step /= max(np.abs(step).max() / _LONGEST_STEP, 1)
         for _ in range(_HALVINGS):
             trial = (now + step) * self._usual
             # Leaving out a course raises the misfit a little, which is no reason to keep it.
-            if not step.any() or self.misfit(trial) < misfit + _FIRST_GAIN + _LATER_GAIN:
+            if not step.any() or self._misfit(trial) < misfit + _FIRST_GAIN + _LATER_GAIN:
                 break
             step /= 2
         return trial
 
-    def misfit(self, poses: np.ndarray) -> float:
+    def timed_part(self, poses: np.ndarray) -> np.ndarray:
+        """Of the newest poses, and exactly zero where no course in time was chosen."""
+        timed = self._courses.timed_count
+        others = self._courses.shapes[:, timed:] @ self._amounts[timed:] * self._usual
+        return (poses - others) * self._amounts[:timed].any(axis=0)
+
+    def _misfit(self, poses: np.ndarray) -> float:
         samples = self._evidence.at_rest(poses)
         return float(np.vdot(samples, self._evidence.weigh(samples)).real) / self._evidence.temper
 
@@ -140,12 +149,14 @@ class _Newton:
 
     def doubt(self, shots: Shots) -> np.ndarray:
         """The mean damage of draws from the posterior."""
-        if not len(self._chosen):
+        if not self._has_moved:
             return np.zeros(len(shots))
-        kinds = np.isin(np.arange(POSE_SIZE), self._chosen % POSE_SIZE)
+        is_timed = self._chosen // POSE_SIZE < self._courses.timed_count
+        kinds = np.isin(np.arange(POSE_SIZE), self._chosen[is_timed] % POSE_SIZE)
         steps = self._shapes[:, np.flatnonzero(np.tile(kinds, self._courses.step_count))]
         shapes = np.hstack([self._shapes[:, self._chosen], _UNSEEN_STEP * steps])
         root = np.linalg.cholesky(shapes.T @ self._normal @ shapes + np.eye(shapes.shape[1]))
+        shapes[:, np.flatnonzero(~is_timed)] = 0
         draws = shapes @ np.linalg.solve(
             root.T, np.random.default_rng(0).standard_normal((len(root), _DRAWS))
         )

@@ -19,6 +19,9 @@ _MARGIN_CELLS = 2.5
 _FAINTEST_PIXEL = 0.06
 _MOST_PIXELS = 700
 _OUTLINE_CELLS = 7
+_LEAST_TEMPER = 3.0
+_SCATTER_MARGIN = 8
+"""Complex noise gives each number half a unit, and the image absorbs most of a spoke's own error."""
 
 
 class SpokeEvidence:
@@ -49,7 +52,7 @@ class SpokeEvidence:
         self._levels = (np.bincount(rings.ravel(), power.ravel()) / counts)[rings]
         # Samples that share a cell share the model's error too.
         self._crowding = counts[rings] / (2 * np.pi * rings).clip(1)
-        self._noise_std, self.temper, self.coil_errors = noise_std, 3.0, np.ones(len(shots))
+        self._noise_std, self.temper, self.coil_errors = noise_std, _LEAST_TEMPER, np.ones(len(shots))
         self._variances = self._levels.max() * blurred[self._pixels] ** 2 / np.sum(blurred**2)
         self.slopes = np.zeros((3, *self.shots.samples.shape), np.complex64)
         self._learnt_rad = np.zeros(len(shots))
@@ -79,6 +82,28 @@ class SpokeEvidence:
         by_y, by_x = (self._forward(-2j * np.pi * images * at) for at in np.ix_(*[self._places_px] * 2))
         self.slopes[TURN_RAD] = ky / self.shots.aspect * by_x - kx * self.shots.aspect * by_y
         self._learnt_rad = poses[:, TURN_RAD]
+        weighed = (samples - self._forward(images)) * self._weights
+        self.temper = max(_LEAST_TEMPER, self._scatter(samples, weighed))
+
+    def _scatter(self, samples: np.ndarray, weighed: np.ndarray) -> float:
+        """How much more the spokes of one shot disagree about their shift and phase than Q expects.
+
+        Off-resonance and eddy currents give each direction a shift and a phase of its own.
+        """
+        kx, ky = np.moveaxis(2 * np.pi * self.shots.trajectory, -1, 0)
+        effects = 1j * np.array([kx, ky, np.ones_like(kx)], float)[:, None] * samples
+        scores = np.einsum("icrn,crn->ri", effects.conj(), weighed).real
+        information = np.einsum("icrn,jcrn->rij", effects.conj(), effects * self._weights).real
+        members = 1.0 * (self.shots.numbers == np.arange(self.shots.numbers[-1] + 1)[:, None])
+
+        def explained(scores: np.ndarray, information: np.ndarray) -> float:
+            inverses = np.linalg.pinv(information, 1e-9, hermitian=True)
+            return float(np.einsum("ri,rij,rj", scores, inverses, scores))
+
+        by_shot = explained(members @ scores, np.tensordot(members, information, 1))
+        # A spoke shows two of a pose's three numbers.
+        freedom = (2 * members.sum(axis=1) - 3).clip(0).sum()
+        return _SCATTER_MARGIN * (explained(scores, information) - by_shot) / max(freedom, 1)
 
     def _forward(self, images: np.ndarray) -> np.ndarray:
         down, across = (waves.reshape(-1, waves.shape[-1]) for waves in self._along)
