@@ -1,6 +1,7 @@
 """The default line plan beside fixed patterns, on every real slice and echo."""
 
 import warnings
+from itertools import product
 
 import numpy as np
 
@@ -67,18 +68,21 @@ def ratios(kspace: np.ndarray, share: int) -> list[float]:
 def main() -> None:
     warnings.simplefilter("ignore", UserWarning)  # One coil cannot unfold evenly spaced lines.
     rows = [
-        [half, name, f"1/{share}", *ratios(kspace, share)]
+        [half, name, len(kspace), f"1/{share}", *ratios(kspace, share)]
         for half, name, kspace in real_slices()
         for share in (3, 4)
     ]
     plans = ["From a reference", "From a scout", "Scout charged", "No data"]
     title = "Error over that of the best of central, evenly spaced and random lines"
-    print_table(title, ["Half", "Slice", "Lines", "Best fixed: error", *plans], rows)
+    print_table(title, ["Half", "Slice", "Coils", "Lines", "Best fixed: error", *plans], rows)
     summary = []
-    for half in ("tuning", "held out"):
-        own = np.array([row[4:] for row in rows if row[0] == half], float)
-        summary.append([half, *(f"{np.median(column):.2f} ({column.max():.2f})" for column in own.T)])
-    print_table("The same: median (worst)", ["Half", *plans], summary)
+    for half, coils in product(("tuning", "held out"), ("one", "several")):
+        own = np.array(
+            [row[5:] for row in rows if row[0] == half and (row[2] == 1) == (coils == "one")], float
+        )
+        cells = [f"{np.median(each):.2f} ({each.max():.2f}; {np.sum(each > 1.05)})" for each in own.T]
+        summary.append([half, coils, len(own), *cells])
+    print_table("The same: median (worst; how many exceed 1.05)", ["Half", "Coils", "Plans", *plans], summary)
 
 
 if __name__ == "__main__":

@@ -104,11 +104,12 @@ def report(kind: str) -> None:
                 half,
                 f"{sum(r.error <= 1.2 * target for r in own)} of {len(own)}",
                 f"{np.sum(np.abs(ratios - 1) <= 0.25)} of {len(ratios)}",
-                f"{ratios.min():.2f} to {ratios.max():.2f}",
+                f"{np.nanmin(ratios):.2f} to {np.nanmax(ratios):.2f}",
+                int(np.isnan(ratios).sum()),
                 f"{np.mean([r.readouts / r.full for r in own]):.0%}",
             ]
         )
-    columns = ["Within 1.2 x target", "Stated within 25%", "Stated / true", "Readouts"]
+    columns = ["Within 1.2 x target", "Stated within 25%", "Stated / true", "Withheld", "Readouts"]
     print_table(f"Stopping at a target: {kind}", ["Target", "Half", *columns], rows)
     rows = []
     for label, coils in (("1", range(2)), ("2 to 8", range(2, 9)), ("12 to 32", range(9, 33))):
@@ -183,7 +184,9 @@ def region() -> None:
                 found.append((error, _stated(scan) / error, share))
         errors, ratios, shares = np.transpose(found)
         counts = (f"{np.sum(good)} of {len(found)}" for good in (errors <= 0.06, np.abs(ratios - 1) <= 0.25))
-        rows.append([kind, *counts, f"{ratios.min():.2f} to {ratios.max():.2f}", f"{shares.mean():.0%}"])
+        rows.append(
+            [kind, *counts, f"{np.nanmin(ratios):.2f} to {np.nanmax(ratios):.2f}", f"{shares.mean():.0%}"]
+        )
     columns = [
         "Readouts",
         "Within 1.2 x target",

@@ -45,13 +45,30 @@ _SECOND_SCAN_POWER = 6
 @dataclass(frozen=True)
 class Outlook:
     forecast: Forecast
-    error: float
-    """Of the readouts so far. As the scan nears a full one, it rises to `noise_error`."""
-    snr: float
-    """The mean signal in the region over the deviation of the noise's real part, as a full scan shows it."""
-    noise_error: float
-    """The relative distance between two full scans that differ only by noise. Only averaging lowers it."""
+    _missing_error: float
+    _acquired_share: float
+    _measure_noise: Callable[[], tuple[float, float]]
     _rehearse: Callable[[], tuple[Any, np.ndarray]]
+
+    @property
+    def error(self) -> float:
+        """Of the readouts so far. As the scan nears a full one, it rises to `noise_error`."""
+        return max(self._missing_error, self._acquired_share**_SECOND_SCAN_POWER * self.noise_error)
+
+    @property
+    def snr(self) -> float:
+        """The mean signal in the region over the deviation of the noise's real part, in a full scan."""
+        return self._noise[0]
+
+    @property
+    def noise_error(self) -> float:
+        """The relative distance between two full scans that differ only by noise. Averaging lowers it."""
+        return self._noise[1]
+
+    @cached_property
+    def _noise(self) -> tuple[float, float]:
+        """Only on demand, since a plan does not need it."""
+        return self._measure_noise()
 
     @cached_property
     def rehearsal(self) -> tuple[Any, np.ndarray]:
@@ -76,9 +93,13 @@ def outlook(
     state = copy(previous.rehearsal[0]) if previous else kind(frame, region)
     judge = state.examined(frame, methods) if is_final else state
     forecast, entries, share = judge.forecast(frame)
-    snr, noise_error = judge.signal_to_noise(frame)
-    error = max(forecast.error(entries), min(share, 1) ** _SECOND_SCAN_POWER * noise_error)
-    return Outlook(forecast, error, snr, noise_error, lambda: (state, state.reconstruct(frame, methods)))
+    return Outlook(
+        forecast,
+        forecast.error(entries),
+        min(share, 1),
+        lambda: judge.signal_to_noise(frame),
+        lambda: (state, state.reconstruct(frame, methods)),
+    )
 
 
 class _Lines:
@@ -97,7 +118,7 @@ class _Lines:
         self._estimate: Estimate | None = None
         self._images: np.ndarray | None = None
         self._maps: np.ndarray | None = None
-        self._mapped_lines = SCANT_LINES - 1
+        self._mapped_lines = 0
         self._changes: np.ndarray | None = None
 
     def examined(self, frame: Measurement, methods: Mapping[str, Any]) -> "_Lines":
@@ -121,7 +142,7 @@ class _Lines:
         kspace, taken = self._judged(self._sample(frame)), frame.grid.mask.max(axis=1)
         estimate = self._estimate or Estimate(kspace, np.zeros_like(taken))
         self._trials = self._with_trial(kspace, taken)
-        self._image = root_sum_of_squares(to_image(estimate.completing(kspace, taken)))
+        self._completed = estimate.completing(kspace, taken)
         noise_std = frame.noise_std / self._scale
         forecast = fit_forecast(kspace, taken, noise_std, estimate, self._trials, self._inside, self._changes)
         return forecast, frame.grid.lines.tolist(), float(taken.mean())
@@ -131,7 +152,8 @@ class _Lines:
         if frame.known_noise_std is None:
             distances = np.abs(frame.grid.lines - frame.shape[0] // 2)
             noise_std = noise_beside_lines(frame.samples, distances, noise_std)
-        return signal_to_noise(self._image, noise_std / self._scale, len(self._mixing), self._inside, share)
+        image = root_sum_of_squares(to_image(self._completed))
+        return signal_to_noise(image, noise_std / self._scale, len(self._mixing), self._inside, share)
 
     def _with_trial(self, kspace: np.ndarray, taken: np.ndarray) -> tuple[Trial, ...]:
         return (*self._trials, self._estimate.trial(kspace, taken)) if self._estimate else self._trials
@@ -158,8 +180,9 @@ class _Lines:
         measured = Measurement.on_grid(kspace, mask).knowing(frame.noise_std / self._scale)
         calibration = Calibration(measured.kspace, mask)
         try:
-            # Maps are kept until the centre is wider, and for good once it is ample.
-            if (width := min(calibration.line_count, AMPLE_LINES)) > self._mapped_lines:
+            # Maps are made once the centre is wide enough for any, and again once it is ample.
+            width = max(lines * (calibration.line_count >= lines) for lines in (SCANT_LINES, AMPLE_LINES))
+            if width > self._mapped_lines:
                 self._maps, self._mapped_lines = calibration.maps(mask.shape), width
             self._images = calibrate_and_solve(
                 lambda data, maps: methods["pocs"](data, maps, previous=self._images),
@@ -198,7 +221,8 @@ class _Spokes:
     def examined(self, frame: Measurement, methods: Mapping[str, Any]) -> "_Spokes":
         """Scan the frame's own image with spokes between the acquired ones, and see what that misses."""
         state = copy(self)
-        own = frame.mixed(frame.compression())
+        own = frame.scaled(1 / (scale := frame.intensity() or 1))
+        own = own.mixed(own.compression())
         own = on_larger_grid(own, needed_shape(own))
         state._error = np.inf
         if not own.samples.any():
@@ -209,7 +233,7 @@ class _Spokes:
         turned = own.sampling @ np.array([[turn.real, turn.imag], [-turn.imag, turn.real]], np.float32)
         surrogate = Measurement.along(Nufft(turned, own.shape).forward(maps[0] * image), turned, own.shape)
         again = FocussStream(methods["focuss"]).reconstruct(surrogate.knowing(own.noise_std)).image
-        state._image, again = (np.abs(resize_centred(each, frame.shape)) for each in (image, again))
+        state._image, again = (scale * np.abs(resize_centred(each, frame.shape)) for each in (image, again))
         missed = squared_change(self._judged(state._image), self._judged(again))
         state._error = _SURROGATE_SHORTFALL * missed**0.5
         return state

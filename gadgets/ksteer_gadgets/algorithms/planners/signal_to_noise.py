@@ -12,7 +12,7 @@ _AIR_DEVIATIONS = 1.5
 """The level is raised by this many of the deviations that remain, or specks of air would count as tissue."""
 _QUIET_COLUMNS = 0.08
 _EMPTY_BELOW = 3
-"""Columns hold only air if their central lines have under this many times the power of the outer ones."""
+"""Columns are air if their central lines have under this many times the power of the outer ones."""
 
 
 def noise_beside_lines(samples: np.ndarray, distances: np.ndarray, otherwise: float) -> float:
