@@ -16,7 +16,7 @@ _EMPTY_BELOW = 3
 
 
 def noise_beside_lines(samples: np.ndarray, distances: np.ndarray, otherwise: float) -> float:
-    """The noise of one sample of (coil, line, x), from the air. `distances` are the lines' from the centre."""
+    """The noise of one sample of (coil, line, x), from the air, for lines at these distances from k = 0."""
     if len(distances) < 3:
         return otherwise
     powers = _profile_powers(samples[:, np.argsort(distances)], np.hanning(samples.shape[-1] + 2)[1:-1])
