@@ -12,11 +12,11 @@ _AIR_DEVIATIONS = 1.5
 """The level is raised by this many of the deviations that remain, or specks of air would count as tissue."""
 _QUIET_COLUMNS = 0.08
 _EMPTY_BELOW = 3
-"""Columns hold only air if their central lines have under this many times the power of the outer ones."""
+"""Columns are air if their central lines have under this many times the power of the outer ones."""
 
 
 def noise_beside_lines(samples: np.ndarray, distances: np.ndarray, otherwise: float) -> float:
-    """The noise of one sample of (coil, line, x), from the air. `distances` are the lines' from the centre."""
+    """The noise of one sample of (coil, line, x), from the air, for lines at these distances from k = 0."""
     if len(distances) < 3:
         return otherwise
     powers = _profile_powers(samples[:, np.argsort(distances)], np.hanning(samples.shape[-1] + 2)[1:-1])
