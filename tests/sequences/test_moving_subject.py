@@ -135,6 +135,13 @@ def test_a_still_scan_is_left_exactly_as_it_is(order):
     assert np.array_equal(auto.data, off.data) and "Warnings" not in auto.meta
 
 
+@pytest.mark.parametrize("spokes", [False, True])
+def test_an_image_cut_short_by_its_deadline_states_no_error(spokes):
+    scan = steered_scan(head(), spokes, target_error=0.05, deadline_ms=0.001)
+    assert "IterationsCut" in scan.image.meta and "EstimatedError" not in scan.image.meta
+    assert "withheld: deadline_ms" in warnings_of(scan)
+
+
 def test_a_noisy_scan_states_its_noise_and_advises_averaging():
     scan = steered_scan(head(1, added_noise=0.12), False, target_error=0.05)
     assert (

@@ -26,7 +26,7 @@ class Reconstruction(Gadget):
         return FrameImage(info=frame.info, pixels=pixels, method=self.method)
 
     def solved_image(self, frame: Frame, pixels: np.ndarray, outcome: Outcome) -> FrameImage:
-        report_iterations(frame.info, outcome)
+        report_iterations(frame.info, outcome, self.scan)
         if outcome.maps is not None:
             pixels = self.rephased(frame.info, pixels, outcome.maps, outcome.mixing)
         return FrameImage(info=frame.info, pixels=pixels, method=self.method)

@@ -72,7 +72,7 @@ class Lfgp(Keyhole):
             solution = changed.sharpened(self._maps[info.series], self.iterations, info.deadline_s)
         found = changed.region and regrid(changed.region, frame.info, frame.shape, to_image_pixels=True)
         info.meta["Region"] = str(found or "none")
-        report_iterations(info, solution)
+        report_iterations(info, solution, self.scan)
         return solution.image
 
     def _region(self, reference: CartesianFrame) -> Region | None:

@@ -86,7 +86,7 @@ class Pocs(LineMethod):
             self.scan.warn,
             self._calibrations.maps(frame),
         )
-        report_iterations(info, solution)
+        report_iterations(info, solution, self.scan)
         # A frame that was cut short still holds aliasing, which a low threshold would never remove.
         has_room = len(self._previous) * frame.kspace.nbytes < _WARM_START_BUDGET_BYTES
         if self.warm_start and has_room and not solution.cut_short:
