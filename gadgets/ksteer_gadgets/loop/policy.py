@@ -122,7 +122,8 @@ def _guides(ledger: Ledger, finding: Finding, goal: Goal) -> list[Any]:
     first = start if goal.is_top_up else start[:_ANCHOR_CHOICES]
     is_due = start and (untied or (lines and all(seen[entry] == 1 for entry in start)))
     guides = [ledger.sampling.guide(own) for own in (first, *untied)] if is_due else []
-    return [guide for guide in guides if guide is not None]
+    guides += [entry for entry in _arrived(ledger, sorted(finding.ambiguous)) if seen[entry] == 1]
+    return [guide for guide in dict.fromkeys(guides) if guide is not None]
 
 
 def _affordable(ledger: Ledger, goal: Goal, spoiled: list[Any]) -> list[Any]:

@@ -17,12 +17,15 @@ from ksteer_gadgets.algorithms.motion.shots import Shots
 if TYPE_CHECKING:
     from ksteer_gadgets.loop.outlook import Outlook
 
-_ROUGH_LIMIT = 0.04
-"""An error that is only roughly known may count in the estimate up to this size."""
+_ROUGH_LIMIT, _ROUGH_AFTER_MOTION = 0.04, 0.02
+"""An error that is only roughly known may count in the estimate up to this size. What poses leave unexplained
+shows that the motion was not rigid, and is then a small part of the harm."""
 _ONE_COIL_UNTIED = 0.1
 """With one coil, poses that undo more damage than this must be confirmed by repeated lines."""
 _SURE_FIT = 0.15
 """With several coils, poses that leave less than this share of the misfit need no such confirmation."""
+_AMBIGUOUS = 0.015**2
+"""The expected damage from which a line is worth repeating."""
 _UNINFERRED_LINES = (5, 1)
 """Central lines that are never dropped, each side, for one coil and for several: a gap there costs most."""
 _REFITTED = 0.02**2
@@ -54,6 +57,8 @@ class Finding:
     """Imaging readouts, numbered in the order of arrival."""
     lost: frozenset[int] = frozenset()
     """Those of them that have no clean repeat."""
+    ambiguous: frozenset[int] = frozenset()
+    """Imaging readouts that only a repeat can place before or after a move."""
     places: tuple[int, ...] = ()
     """For each imaging readout, as in the judgement."""
     is_corrected: bool = False
@@ -123,6 +128,7 @@ def _mend(
         judgement=judgement,
         spoiled=frozenset(np.flatnonzero(is_spoiled[imaging]).tolist()),
         lost=frozenset(np.flatnonzero(is_lost[imaging]).tolist()),
+        ambiguous=frozenset(np.flatnonzero(judgement.ambiguity[imaging] > _AMBIGUOUS).tolist()),
         places=tuple(judgement.places[imaging].tolist()),
         is_corrected=judgement.is_corrected,
         inconsistency=float(judgement.damage[is_kept].sum() ** 0.5),
@@ -135,9 +141,9 @@ def _mend(
 def _mistrust(shots: Shots, check: Check, judgement: Judgement, finding: Finding) -> str | None:
     if not check.is_compared:
         return "the shots could not be checked against one another"
-    if finding.unexplained > _ROUGH_LIMIT or (
-        judgement.signal_change and finding.inconsistency > _ROUGH_LIMIT
-    ):
+    if judgement.signal_change:
+        return "the signal changed during the frame"
+    if finding.unexplained > (_ROUGH_AFTER_MOTION if finding.is_corrected else _ROUGH_LIMIT):
         return "the shots disagree by an amount that is only roughly known"
     if shots.rows is None or not (finding.is_corrected and judgement.places.any()):
         return None
@@ -151,7 +157,7 @@ def _mistrust(shots: Shots, check: Check, judgement: Judgement, finding: Finding
         is_unsure |= check.misfit_share > _SURE_FIT and undone > _ROUGH_LIMIT**2
     else:
         is_unsure = undone > _ONE_COIL_UNTIED**2
-        is_unsure |= not shots.is_navigator.any()
+        is_unsure |= not shots.is_navigator.any() or judgement.ambiguity.sum() > _ROUGH_LIMIT**2
     return "the poses could not be confirmed" if is_unsure else None
 
 

@@ -44,6 +44,8 @@ class Judgement:
     """The part of that which no pose explains, and whose size is only roughly known."""
     places: np.ndarray
     """Numbers the places where the subject stayed in turn. 0 is where the scan began."""
+    ambiguity: np.ndarray
+    """The damage expected from not knowing when, between two navigators, the subject moved."""
 
 
 def judge(shots: Shots, check: Check, correct_motion: bool | None) -> Judgement:
@@ -80,7 +82,19 @@ def judge(shots: Shots, check: Check, correct_motion: bool | None) -> Judgement:
         is_odd |= _is_astray(shots, places)
     is_spoiled = (check.is_spiked | is_odd) & ~shots.is_navigator
     change = float(np.expm1(np.ptp(gains))) * has_changed
-    return Judgement(poses, is_corrected, is_spoiled, change, damage + misfit, unexplained, places)
+    ambiguity = _ambiguity(shots, poses)
+    return Judgement(poses, is_corrected, is_spoiled, change, damage + misfit, unexplained, places, ambiguity)
+
+
+def _ambiguity(shots: Shots, poses: np.ndarray) -> np.ndarray:
+    """One coil leaves the poses to the navigators, so a line that came once may share the next one's."""
+    navigators = np.flatnonzero(shots.is_navigator)
+    if len(shots.samples) > 1 or shots.rows is None or not len(navigators):
+        return np.zeros(len(shots))
+    following = np.searchsorted(navigators, np.arange(len(shots)))
+    is_single = np.bincount(shots.rows, ~shots.is_navigator)[shots.rows] == 1
+    jumps = poses[navigators[following.clip(max=len(navigators) - 1)]] - poses
+    return shots.damage(jumps) * (is_single & (following < len(navigators))) / 2
 
 
 def _by_shot(shots: Shots, values: np.ndarray) -> np.ndarray:
