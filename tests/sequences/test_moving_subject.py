@@ -89,6 +89,20 @@ def test_a_change_of_signal_is_not_called_motion(scene, spokes):
     assert scan.record.repeated_readouts == stated(scan, "MotionMm") == 0
 
 
+def test_one_coil_without_navigators_repeats_one_line_which_shows_a_change_of_signal():
+    still, changed = (
+        scanned(head(1), scene, protocol=Protocol()) for scene in ("still", "approach to steady state")
+    )
+    assert still.record.repeated_readouts == 1 and stated(still) < 0.06 and not warnings_of(still)
+    assert "EstimatedError" not in changed.image.meta and "the signal changed" in warnings_of(changed)
+
+
+def test_one_coil_repeats_the_lines_that_may_lie_before_or_after_a_move():
+    subject = head(1)
+    scan = scanned(subject, "moves after a navigator", repeat_spoiled=True)
+    assert scan.error(full_image(subject, False)) < 1.5 * min(stated(scan), 0.05)
+
+
 def test_what_no_pose_corrects_is_repeated():
     subject, rng = head(), np.random.default_rng(0)
 

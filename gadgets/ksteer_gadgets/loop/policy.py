@@ -74,7 +74,11 @@ def next_part(ledger: Ledger, finding: Finding, goal: Goal) -> Part | None:
     if not new and forecast and len(entries) < goal.ceiling:
         new = forecast.choose(entries, 1, -1)
     part = replace(_part(ledger, goal, new), estimated_error=error) if new else closing_part(ledger)
-    return replace(part, more=part.more and not is_enough)
+    if part.more and not is_enough:
+        return part
+    if finding.witness is not None and goal.target_error and len(new) < ledger.time_left:
+        part = replace(part, again=_arrived(ledger, [finding.witness]))
+    return replace(part, more=False)
 
 
 def closing_part(ledger: Ledger) -> Part:

@@ -21,7 +21,7 @@ _NOTABLE = 0.04
 
 
 def limits(shots: Shots, scan: Scan) -> None:
-    if len(shots.samples) == 1 and shots.rows is not None and not shots.is_navigator.any():
+    if shots.has_lone_lines and not shots.is_navigator.any():
         scan.note("with one coil and no navigators, shots can be checked only roughly")
 
 

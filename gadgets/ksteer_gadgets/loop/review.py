@@ -59,6 +59,8 @@ class Finding:
     """Those of them that have no clean repeat."""
     ambiguous: frozenset[int] = frozenset()
     """Imaging readouts that only a repeat can place before or after a move."""
+    witness: int | None = None
+    """The imaging readout to repeat at the end, where nothing else would show a lasting change."""
     places: tuple[int, ...] = ()
     """For each imaging readout, as in the judgement."""
     is_corrected: bool = False
@@ -129,6 +131,7 @@ def _mend(
         spoiled=frozenset(np.flatnonzero(is_spoiled[imaging]).tolist()),
         lost=frozenset(np.flatnonzero(is_lost[imaging]).tolist()),
         ambiguous=frozenset(np.flatnonzero(judgement.ambiguity[imaging] > _AMBIGUOUS).tolist()),
+        witness=_witness(shots),
         places=tuple(judgement.places[imaging].tolist()),
         is_corrected=judgement.is_corrected,
         inconsistency=float(judgement.damage[is_kept].sum() ** 0.5),
@@ -136,6 +139,13 @@ def _mend(
         passing=float(judgement.damage[is_kept & is_lost].sum() ** 0.5),
     )
     return replace(finding, mistrust=_mistrust(shots, check, judgement, finding)), frame
+
+
+def _witness(shots: Shots) -> int | None:
+    """The first shot's strongest line."""
+    if not shots.has_lone_lines or shots.is_navigator.any():
+        return None
+    return int(np.argmax(shots.shares.sum(axis=1) * (shots.numbers == 0)))
 
 
 def _mistrust(shots: Shots, check: Check, judgement: Judgement, finding: Finding) -> str | None:

@@ -55,6 +55,9 @@ def judge(shots: Shots, check: Check, correct_motion: bool | None) -> Judgement:
     away = np.linalg.norm(poses[:, :TURN_RAD], axis=1).max() / max(shots.shape)
     has_changed = np.ptp(gains) > _STEADY_GAIN + _SHADING_GAIN * away
     misfit = shots.shares.sum(axis=1) * (check.errors - _STILL_ERROR).clip(0)
+    # One coil predicts a line too roughly to condemn it, unless it has come before.
+    is_comparable = shots.is_repeated | (not shots.has_lone_lines)
+    misfit = misfit * (is_comparable | poses.any())
     fitted = shots.damage(poses)
     may_be_mimicked = has_changed or shots.rows is None or shots.contiguity > 1 / 3
     is_doubtful = check.misfit_share > (_GOOD_FIT if may_be_mimicked else _FAIR_FIT)
@@ -70,10 +73,7 @@ def judge(shots: Shots, check: Check, correct_motion: bool | None) -> Judgement:
         damage = damage + shots.damage(check.poses - poses)
     poses = poses * is_found
     places = _places(shots, poses)
-    is_odd = (check.errors > _SPOILED_ERROR) & (_by_shot(shots, misfit) > _SPOILED_DAMAGE)
-    # One coil predicts a line too roughly to condemn it, unless it has come before.
-    if len(shots.samples) == 1 and shots.rows is not None:
-        is_odd &= np.bincount(shots.rows)[shots.rows] > 1
+    is_odd = is_comparable & (check.errors > _SPOILED_ERROR) & (_by_shot(shots, misfit) > _SPOILED_DAMAGE)
     if not is_corrected and not may_be_mimicked:
         is_odd |= is_doubtful & (_by_shot(shots, fitted) > _SPOILED_DAMAGE)
     if has_changed or _shot_share(shots, is_odd) > _MOST_SPOILED_SHARE:
@@ -89,12 +89,11 @@ def judge(shots: Shots, check: Check, correct_motion: bool | None) -> Judgement:
 def _ambiguity(shots: Shots, poses: np.ndarray) -> np.ndarray:
     """One coil leaves the poses to the navigators, so a line that came once may share the next one's."""
     navigators = np.flatnonzero(shots.is_navigator)
-    if len(shots.samples) > 1 or shots.rows is None or not len(navigators):
+    if not (shots.has_lone_lines and len(navigators)):
         return np.zeros(len(shots))
     following = np.searchsorted(navigators, np.arange(len(shots)))
-    is_single = np.bincount(shots.rows, ~shots.is_navigator)[shots.rows] == 1
     jumps = poses[navigators[following.clip(max=len(navigators) - 1)]] - poses
-    return shots.damage(jumps) * (is_single & (following < len(navigators))) / 2
+    return shots.damage(jumps) * (~shots.is_repeated & (following < len(navigators))) / 2
 
 
 def _by_shot(shots: Shots, values: np.ndarray) -> np.ndarray:

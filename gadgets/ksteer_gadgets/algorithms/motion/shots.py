@@ -48,8 +48,21 @@ class Shots:
 
     @property
     def shows_gain(self) -> np.ndarray:
-        """(readout,): it crosses the centre of k-space in every shot, so its strength can be compared."""
+        """(readout,): it crosses the centre of k-space in other shots too, so its strength can be compared."""
+        if self.has_lone_lines and not self.is_navigator.any():
+            return self.is_repeated
         return self.is_navigator | (self.rows is None)
+
+    @property
+    def has_lone_lines(self) -> bool:
+        """Lines from one coil, which say little of one another."""
+        return len(self.samples) == 1 and self.rows is not None
+
+    @cached_property
+    def is_repeated(self) -> np.ndarray:
+        """(readout,): it is an imaging readout, and so is another of its entry."""
+        imaging = ~self.is_navigator
+        return imaging & (np.bincount(self.entries, imaging)[self.entries] > 1)
 
     @cached_property
     def numbers(self) -> np.ndarray:
