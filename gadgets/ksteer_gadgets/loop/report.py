@@ -44,7 +44,11 @@ def shots(frame: Frame, finding: Finding, asked: Asked, names_spoiled: bool, sca
     if not (shots and judgement and finding.check):
         return
     where, imaging = f"in slice {idx.slice}, repetition {idx.repetition}", ~shots.is_navigator
-    if (repeated := imaging.sum() - len(set(shots.entries[imaging].tolist()))) or frame.info.steering:
+    repeated, steering = imaging.sum() - len(set(shots.entries[imaging].tolist())), frame.info.steering
+    if steering and steering.goal.target_error and finding.witness is not None:
+        # Consoles read any repeat as a sign of trouble, and this one is routine.
+        repeated -= shots.is_repeated[finding.witness]
+    if repeated or steering:
         meta["RepeatedReadouts"] = str(repeated)
     if finding.check.is_compared:
         meta["MotionMm"] = f"{max(trace_mm := _trace_mm(shots, finding)):.2f}"

@@ -46,11 +46,12 @@ class Shots:
         """A pixel's height over its width."""
         return self.pixel_mm[1] / self.pixel_mm[0]
 
-    @property
+    @cached_property
     def shows_gain(self) -> np.ndarray:
-        """(readout,): it crosses the centre of k-space in other shots too, so its strength can be compared."""
+        """(readout,): other shots measure the same strong signal, so its strength can be compared."""
         if self.has_lone_lines and not self.is_navigator.any():
-            return self.is_repeated
+            strongest = np.argmax(self.shares.sum(axis=1) * self.is_repeated)
+            return self.is_repeated & (self.entries == self.entries[strongest])
         return self.is_navigator | (self.rows is None)
 
     @property
