@@ -88,7 +88,7 @@ class Scene:
             data = data + (state.gains[1] - state.gains[0]) * self._sampled(self._bright, readout)
         if pose != AT_REST:
             if not self._changed or self._changed[0] != pose:
-                self._changed = pose, self._recording.change(pose)
+                self._changed = pose, self._recording.change(pose, wraps=not readout.trajectory.size)
             data = data + self._sampled(self._changed[1], readout)
         place = readout.trajectory.tobytes() or idx.kspace_encode_step_1
         if is_navigator or place in self._seen:
@@ -101,7 +101,7 @@ class Scene:
     def _sampled(self, coil_images: np.ndarray, readout: Readout) -> np.ndarray:
         rows = self._recording.shape[0]
         if readout.trajectory.size:
-            return Nufft(readout.trajectory, self._recording.shape, 1e-4).forward(coil_images)
+            return Nufft(readout.trajectory, coil_images.shape[1:], 1e-4).forward(coil_images)
         ky = (readout.head.idx.kspace_encode_step_1 - rows // 2) / rows
         wave = np.exp(-2j * np.pi * ky * (np.arange(rows) - rows // 2)) / rows**0.5
         return to_kspace(wave.astype(np.complex64) @ coil_images, (-1,))

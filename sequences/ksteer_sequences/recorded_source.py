@@ -38,8 +38,8 @@ class RecordedSource:
             raise KsteerError("a recording is played one slice at a time")
         self._recording, self._protocol, self._loop = recording, protocol, loop
         self._rng = np.random.default_rng(recording.seed)
-        self._change = lru_cache(maxsize=2)(recording.change)
-        self._changed_kspace = lru_cache(maxsize=2)(lambda pose: to_kspace(self._change(pose)))
+        self._change = lru_cache(maxsize=2)(lambda pose: recording.change(pose, wraps=False))
+        self._changed_kspace = lru_cache(maxsize=2)(lambda pose: to_kspace(recording.change(pose)))
         self._served: list[tuple[float, int]] = []
         """This frame's angles so far, each with its recorded spoke."""
         self.coil_count, self.peak = len(recording.samples), recording.peak
@@ -128,7 +128,8 @@ class RecordedSource:
             samples, paths = recording.samples[:, spokes], recording.trajectory[spokes]
         for pose in set(poses) - {AT_REST}:
             moved = [n for n, other in enumerate(poses) if other == pose]
-            samples[:, moved] += Nufft(paths[moved], recording.shape).forward(self._change(pose))
+            change = self._change(pose)
+            samples[:, moved] += Nufft(paths[moved], change.shape[1:]).forward(change)
         return samples, paths
 
     def _nearest_spoke(self, angle_rad: float | None, recorded_rad: np.ndarray) -> int:

@@ -76,9 +76,17 @@ class Recording:
         """The brightest pixel."""
         return float(root_sum_of_squares(self.coil_images).max())
 
-    def change(self, pose: Pose) -> np.ndarray:
-        """What the coil images gain when the object takes this pose, while the coils stay."""
+    def change(self, pose: Pose, wraps: bool = True) -> np.ndarray:
+        """What the coil images gain when the object takes this pose, while the coils stay.
+
+        Lines see what leaves the field of view come back on its other side. Spokes do not: for them the
+        images are larger, and scaled so that their transform keeps its level.
+        """
         sensitivities, image = self._separated
+        if not wraps:
+            margins = [(size // 8,) * 2 for size in self.shape]
+            sensitivities, wider = np.pad(sensitivities, [(0, 0), *margins], "edge"), np.pad(image, margins)
+            image = wider * (wider.size / image.size) ** 0.5
         height_mm, width_mm = np.divide(self.fov_mm[1:], self.shape) if self.fov_mm else (1, 1)
         aspect = height_mm / width_mm if height_mm and width_mm else 1.0
         return sensitivities * (displaced(image, pose, aspect) - image)

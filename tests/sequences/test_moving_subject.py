@@ -69,6 +69,18 @@ def test_rigid_motion_and_drift_are_corrected_and_the_figure_is_true(scene, spok
     assert relative_error(plain.data[0, 0], truth) > 1.5 * moved.error(truth)
 
 
+@pytest.mark.parametrize("is_rigid", [True, False])
+def test_spokes_of_a_body_that_fills_the_field_of_view(is_rigid, monkeypatch):
+    """What wraps around the field of view has not moved rigidly, as spokes see it."""
+    subject, change = Recording(noisy_kspace(head_slice((96, 96))[None, 16:80, 16:80])), Recording.change
+    if not is_rigid:
+        monkeypatch.setattr(Recording, "change", lambda self, pose, wraps: change(self, pose))
+    scan = scanned(subject, "moves and stays", True)
+    error = scan.error(full_image(subject, True))
+    assert error < 1.5 * 0.05 or not is_rigid
+    assert "EstimatedError is withheld" in warnings_of(scan) or error < 1.5 * stated(scan)
+
+
 @pytest.mark.parametrize(("coils", "settings"), [(1, {}), (4, {"correct_motion": False})])
 def test_a_ruined_image_is_not_vouched_for(coils, settings):
     subject = head(coils)

@@ -24,6 +24,8 @@ _MOST_SPOILED_SHARE = 1 / 3
 _POSE_BIAS, _LEAST_BIAS, _SMALL_MOTION = 0.1, 0.025, 0.15
 """A correction leaves this share of the damage, and beyond small motion at least this error: turns open gaps
 in k-space, and the coils' shading stays behind."""
+_OUTER_MISFIT = 6**2
+"""Spokes are compared near the centre alone. Motion that is not rigid does this much more harm further out."""
 _SAME_PLACE_PX = 0.3
 
 
@@ -66,6 +68,9 @@ def judge(shots: Shots, check: Check, correct_motion: bool | None) -> Judgement:
     moves = poses * (np.arange(POSE_SIZE) <= TURN_RAD)
     undone = shots.damage(moves)
     biased = undone * (_POSE_BIAS**2 + _LEAST_BIAS**2 / (undone.sum() + _SMALL_MOTION**2))
+    if shots.rows is None:
+        uneven = (check.errors.clip(max=_SPOILED_ERROR) - check.errors.min()) * shots.shares.sum(axis=1)
+        biased = biased + uneven * min(_OUTER_MISFIT, undone.sum() / (uneven.sum() + 1e-30))
     damage = check.doubt + biased if is_corrected else fitted
     # Poses that fit poorly still show that the shots disagree, though not by how much.
     unexplained = misfit + fitted * (is_doubtful and not is_corrected)
