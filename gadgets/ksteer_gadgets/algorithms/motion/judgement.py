@@ -25,7 +25,7 @@ _POSE_BIAS, _LEAST_BIAS, _SMALL_MOTION = 0.1, 0.025, 0.15
 """A correction leaves this share of the damage, and beyond small motion at least this error: turns open gaps
 in k-space, and the coils' shading stays behind."""
 _OUTER_MISFIT = 6**2
-"""Spokes are compared near the centre alone. Motion that is not rigid does this much more harm further out."""
+"""Spokes are compared near the centre alone. Motion that is not rigid harms the rest this much more."""
 _SAME_PLACE_PX = 0.3
 
 
