@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
@@ -11,6 +11,9 @@ from ksteer_gadgets.algorithms.motion.shots import Shots
 from ksteer_gadgets.loop.messages import Steering
 from ksteer_gadgets.mrd.header import Space
 from ksteer_gadgets.mrd.messages import ReadoutHead
+
+if TYPE_CHECKING:
+    from ksteer_gadgets.algorithms.motion.volume_check import VolumeCheck
 
 
 class SeriesKey(NamedTuple):
@@ -98,6 +101,15 @@ class CartesianFrame:
         return (series.space, series.slice, series.plane, *self.kspace.shape)
 
 
+class ShotLines(NamedTuple):
+    """Some of a volume's lines as they arrived, with any repeats."""
+
+    grid: LineGrid
+    labels: np.ndarray
+    """(line,): of its shot."""
+    are_guides: bool = False
+
+
 @dataclass(kw_only=True)
 class CartesianVolume:
     """Stays whole until it meets a gadget that takes only `CartesianFrame`s, which gets its planes."""
@@ -105,6 +117,14 @@ class CartesianVolume:
     info: FrameInfo
     lines: LineGrid
     calibration: LineGrid | None = None
+    by_shot: tuple[ShotLines, ...] = ()
+    """For as long as the shots are yet to be checked. The imaging lines come first."""
+
+    @property
+    def grids(self) -> list[LineGrid]:
+        """All its samples, each once: without repeats, `lines` and `by_shot` share theirs."""
+        grids = filter(None, (self.lines, self.calibration, *(part.grid for part in self.by_shot)))
+        return list({id(grid.data): grid for grid in grids}.values())
 
     def planes(self) -> Iterator[CartesianFrame]:
         """Transforms along an axis that is fully sampled wherever anything is: z if possible, else x."""
@@ -119,6 +139,17 @@ class CartesianVolume:
                 mask=mask,
                 calibration=calibration_of(plane) if calibration_of else None,
             )
+
+
+@dataclass(kw_only=True)
+class MovedVolume:
+    """A Cartesian volume whose poses couple its planes, so that it must be solved whole."""
+
+    info: FrameInfo
+    shots: Shots
+    """Its imaging lines."""
+    check: "VolumeCheck"
+    noise_std: float
 
 
 @dataclass(kw_only=True)

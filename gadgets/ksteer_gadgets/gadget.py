@@ -77,6 +77,8 @@ class Scan:
     phase_reference: Any = None
     """The `PhaseReference` that all reconstructions of this scan share."""
     show: Callable[[Progress], None] = ignore
+    advance: Callable[[float], None] = ignore
+    """Hears what share of a long reconstruction is done."""
 
     def note(self, text: str) -> None:
         """Tell the user what was decided. The same text is sent once per scan."""

@@ -10,8 +10,9 @@ from ksteer_gadgets.algorithms.fourier import to_kspace
 from ksteer_gadgets.algorithms.operators.blur import Blur
 from ksteer_gadgets.algorithms.operators.cartesian import Cartesian
 from ksteer_gadgets.algorithms.operators.coils import Coils
-from ksteer_gadgets.algorithms.operators.motion import CoilDrift
+from ksteer_gadgets.algorithms.operators.motion import CoilDrift, coil_slopes
 from ksteer_gadgets.algorithms.operators.nufft import Nufft
+from ksteer_gadgets.algorithms.operators.planes import Planes
 from ksteer_gadgets.algorithms.operators.sense import Sense, SeriesSense
 from tests.support import assert_adjoint, assert_close, random_complex
 
@@ -42,6 +43,7 @@ FOURIERS = {
     "2D trajectory": scattered((15, 18)),
     "2D trajectory, threads": scattered((201, 203)),
     "3D trajectory": scattered((7, 10, 9)),
+    "planes": Planes(RNG.uniform(-0.5, 0.5, (30, 7, 2)), (7, 10, 9), RNG.random((30, 7), np.float32)),
     "3D trajectory, threads": scattered((31, 36, 33)),
 }
 
@@ -116,6 +118,10 @@ def test_threads_do_not_share_buffers():
 
 
 @pytest.mark.parametrize("set_count", [1, 2])
-def test_the_drift_of_fixed_coils(set_count):
-    maps, moves = coils_for((15, 18), set_count).maps, RNG.standard_normal((9, 3))
-    assert_operator(CoilDrift(FOURIERS["2D trajectory"], maps, moves, 1.3), (set_count, 15, 18))
+@pytest.mark.parametrize("axes", [2, 3])
+def test_the_drift_of_fixed_coils(set_count, axes):
+    fourier = FOURIERS[f"{axes}D trajectory"]
+    maps, moves = coils_for(fourier.shape, set_count).maps, RNG.standard_normal((9, 3 * axes - 3))
+    assert_operator(
+        CoilDrift(fourier, coil_slopes(maps, (1, 1.3, 0.7)[:axes]), moves), (set_count, *fourier.shape)
+    )

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
 from ksteer_gadgets.gadget import Upstream
-from ksteer_gadgets.mrd.messages import ReadoutHead
+from ksteer_gadgets.mrd.messages import Readout, ReadoutHead
 
 if TYPE_CHECKING:
     from ksteer_gadgets.loop.ledger import Goal, Ledger
@@ -27,6 +27,14 @@ class Review:
     """Asks for a review of the frame so far. `head` is its newest readout's."""
 
     head: ReadoutHead
+
+
+@dataclass(frozen=True)
+class GuidedShot:
+    """The guide lines of a volume's shot that has just ended, and the reference lines so far."""
+
+    guides: list[Readout]
+    scout: list[Readout]
 
 
 @dataclass(frozen=True)

@@ -76,7 +76,8 @@ def next_part(ledger: Ledger, finding: Finding, goal: Goal) -> Part | None:
     part = replace(_part(ledger, goal, new), estimated_error=error) if new else closing_part(ledger)
     if part.more and not is_enough:
         return part
-    if finding.witness is not None and goal.target_error and len(new) < ledger.time_left:
+    has_room = len(new) < ledger.time_left and len(entries) + len(new) < goal.ceiling
+    if finding.witness is not None and goal.target_error and has_room:
         part = replace(part, again=_arrived(ledger, [finding.witness]))
     return replace(part, more=False)
 

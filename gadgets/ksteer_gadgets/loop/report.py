@@ -10,6 +10,7 @@ from ksteer_gadgets.algorithms.motion.shots import PHASE_RAD, TURN_RAD, Shots
 from ksteer_gadgets.frames import Frame
 from ksteer_gadgets.gadget import Progress, Scan
 from ksteer_gadgets.loop.review import Asked, Finding
+from ksteer_gadgets.loop.trace import ATTRIBUTE, Trace
 from ksteer_gadgets.output.geometry import mirrored
 
 _TOLERATED_MISS = 1.2
@@ -53,6 +54,11 @@ def shots(frame: Frame, finding: Finding, asked: Asked, names_spoiled: bool, sca
     if finding.check.is_compared:
         meta["MotionMm"] = f"{max(trace_mm := _trace_mm(shots, finding)):.2f}"
         scan.show(Progress(None, frame.shape, trace_mm))
+        # A shot's last readout is never a navigator.
+        lasts = np.flatnonzero(np.diff(shots.numbers, append=-1))
+        is_spoiled = np.bincount(shots.numbers, judgement.is_spoiled) > 0
+        trace = Trace(shots.segments[lasts], shots.in_mm(judgement.poses[lasts]), is_spoiled)
+        meta[ATTRIBUTE] = trace.mirrored(frame.info.flip).to_text()
     if judgement.is_corrected:
         amounts = [f"motion of up to {meta['MotionMm']} mm"] * bool(judgement.poses[:, : TURN_RAD + 1].any())
         if phase_rad := np.abs(judgement.poses[:, PHASE_RAD]).max():

@@ -28,6 +28,7 @@ _AMBIGUOUS = 0.015**2
 """The expected damage from which a line is worth repeating."""
 _UNINFERRED_LINES = (5, 1)
 """Central lines that are never dropped, each side, for one coil and for several: a gap there costs most."""
+_SUSPECT_ERROR = 0.1**2
 _REFITTED = 0.02**2
 """Earlier trials of lines no longer count once the poses of their readouts change by this much damage."""
 
@@ -131,7 +132,7 @@ def _mend(
         spoiled=frozenset(np.flatnonzero(is_spoiled[imaging]).tolist()),
         lost=frozenset(np.flatnonzero(is_lost[imaging]).tolist()),
         ambiguous=frozenset(np.flatnonzero(judgement.ambiguity[imaging] > _AMBIGUOUS).tolist()),
-        witness=_witness(shots),
+        witness=_witness(shots, check),
         places=tuple(judgement.places[imaging].tolist()),
         is_corrected=judgement.is_corrected,
         inconsistency=float(judgement.damage[is_kept].sum() ** 0.5),
@@ -141,9 +142,10 @@ def _mend(
     return replace(finding, mistrust=_mistrust(shots, check, judgement, finding)), frame
 
 
-def _witness(shots: Shots) -> int | None:
-    """The first shot's strongest line."""
-    if not shots.has_lone_lines or shots.is_navigator.any():
+def _witness(shots: Shots, check: Check) -> int | None:
+    """The first shot's strongest line. Several coils need it only once their lines have disagreed."""
+    is_suspect = shots.has_lone_lines or check.errors.max() > _SUSPECT_ERROR
+    if shots.rows is None or shots.is_navigator.any() or not is_suspect:
         return None
     return int(np.argmax(shots.shares.sum(axis=1) * (shots.numbers == 0)))
 

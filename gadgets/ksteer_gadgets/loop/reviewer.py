@@ -1,5 +1,6 @@
-"""The gadgets that review slices: for the planner while they grow, and for the user once they are whole."""
+"""The gadgets that review frames: for the planner while they grow, and for the user once they are whole."""
 
+import contextlib
 from collections.abc import Iterator
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any
@@ -8,21 +9,26 @@ import numpy as np
 
 from ksteer_gadgets.algorithms.calibration.region import Region
 from ksteer_gadgets.errors import KsteerError
-from ksteer_gadgets.frames import CartesianFrame, CartesianVolume, Frame, NonCartesianFrame
-from ksteer_gadgets.gadget import Gadget
-from ksteer_gadgets.loop.messages import ESTIMATES_PARAMETER, Reviewed
+from ksteer_gadgets.frames import CartesianFrame, CartesianVolume, Frame, FrameInfo, NonCartesianFrame
+from ksteer_gadgets.gadget import Gadget, Progress
+from ksteer_gadgets.loop.messages import ESTIMATES_PARAMETER, GuidedShot, Reviewed
 from ksteer_gadgets.output.geometry import region_mask
 from ksteer_gadgets.recon.iterative import measurement_of
 from ksteer_gadgets.settings import setting
 
 if TYPE_CHECKING:
     from ksteer_gadgets.algorithms.calibration.measurement import Measurement
+    from ksteer_gadgets.loop.follower import Follower
+    from ksteer_gadgets.loop.volumes import VolumeReview
+    from ksteer_gadgets.mrd.messages import Readout
+
+_NO_SHOTS = "motion is not corrected: the segment counters give no shots"
 
 
 class CheckShots(Gadget):
-    """Checks each shot of a slice against the others. A clean repeat replaces a spoiled readout."""
+    """Checks each shot against the others. A clean repeat replaces a spoiled readout."""
 
-    consumes = (CartesianFrame, CartesianVolume, NonCartesianFrame)
+    consumes = (CartesianFrame, CartesianVolume, NonCartesianFrame, GuidedShot)
 
     spoiled_shots: str = setting(
         "ignore",
@@ -31,16 +37,56 @@ class CheckShots(Gadget):
         choices=("warn", "drop", "ignore"),
     )
 
-    def wants(self, frame: Frame) -> dict[str, Any]:
-        """The fields of `Asked` that this chain decides."""
-        return {"correct_motion": False}
+    def start(self) -> None:
+        self._volumes: VolumeReview | None = None
+        self._follower: tuple[Readout, Follower] | None = None
 
-    def process(self, frame: Frame | CartesianVolume) -> Iterator[Any]:
-        info, steering = frame.info, frame.info.steering
-        if isinstance(frame, CartesianVolume) or info.plane_count > 1 or len(frame.shape) > 2:
+    def corrects(self, info: FrameInfo) -> bool | None:
+        return False
+
+    def wants(self, frame: Frame) -> dict[str, Any]:
+        """The other fields of `Asked` that this chain decides."""
+        return {}
+
+    def process(self, frame: Frame | CartesianVolume | GuidedShot) -> Iterator[Any]:
+        if isinstance(frame, GuidedShot):
+            self._follow(frame)
+        elif isinstance(frame, CartesianVolume) or (
+            isinstance(frame, NonCartesianFrame) and len(frame.shape) > 2
+        ):
+            yield self._volume(frame)
+        elif frame.info.plane_count > 1:
             yield frame
-            return
-        repeats, wanted = bool(steering and steering.goal.repeat_share), self.wants(frame)
+        else:
+            yield from self._slice(frame)
+
+    def _follow(self, shot: GuidedShot) -> None:
+        from ksteer_gadgets.loop.follower import Follower
+
+        # Readouts that cannot be followed are reported with their frame.
+        with contextlib.suppress(KsteerError, ValueError):
+            if not self._follower or self._follower[0] is not shot.scout[0]:
+                self._follower = shot.scout[0], Follower(shot.scout, self.scan)
+            if self._follower[1].add(shot.guides) is not None:
+                self.scan.show(Progress(None, (), list(self._follower[1].trace_mm)))
+
+    def _volume(self, frame: CartesianVolume | NonCartesianFrame) -> Any:
+        correct_motion = self.corrects(frame.info)
+        if not (frame.by_shot if isinstance(frame, CartesianVolume) else frame.shots):
+            if correct_motion:
+                self.scan.warn(_NO_SHOTS)
+            return frame
+        if correct_motion is False and (self.spoiled_shots == "ignore" or frame.info.deadline_s):
+            return frame
+        from ksteer_gadgets.loop.volumes import VolumeReview
+
+        self._volumes = self._volumes or VolumeReview(self.scan)
+        return self._volumes(frame, correct_motion)
+
+    def _slice(self, frame: Frame) -> Iterator[Any]:
+        info, steering = frame.info, frame.info.steering
+        repeats = bool(steering and steering.goal.repeat_share)
+        wanted: dict[str, Any] = self.wants(frame) | {"correct_motion": self.corrects(info)}
         names_spoiled = bool(steering) or self.spoiled_shots != "ignore"
         has_use = names_spoiled or wanted["correct_motion"] is not False
         if not (steering or wanted.get("forecasts") or (frame.shots and has_use)):
@@ -77,8 +123,9 @@ class ReviewFrames(CheckShots):
 
     correct_motion: bool | None = setting(
         None,
-        "Correct each shot's in-plane motion and phase. auto does so where the shots show motion or drift, "
-        "and the correction fits them better; not under deadline_ms.",
+        "Correct each shot's motion and phase: in a slice's plane, or all six parameters of a volume. "
+        "auto does so where the shots show motion or drift, and the correction fits them better; not "
+        "under deadline_ms.",
     )
     region: str | None = setting(
         None,
@@ -86,6 +133,7 @@ class ReviewFrames(CheckShots):
     )
 
     def start(self) -> None:
+        super().start()
         self._region = None if self.region in (None, "object") else Region.parse(self.region or "")
         if self._region:
             matrix = self.scan.header.encodings[0].recon.matrix
@@ -94,19 +142,19 @@ class ReviewFrames(CheckShots):
                     f"region {self._region} lies outside the image of {matrix[1]} x {matrix[2]}"
                 )
 
+    def corrects(self, info: FrameInfo) -> bool | None:
+        # Fitting poses takes longer than a live frame's deadline allows, so it has to be asked for.
+        return bool(self.correct_motion) if info.deadline_s and not info.steering else self.correct_motion
+
     def wants(self, frame: Frame) -> dict[str, Any]:
         info = frame.info
         if self.correct_motion and not frame.shots:
-            self.scan.warn("motion is not corrected: the segment counters give no shots")
+            self.scan.warn(_NO_SHOTS)
         forecasts = ESTIMATES_PARAMETER in self.scan.header.user_parameters
         if info.steering:
             forecasts = bool(info.steering.goal.target_error) or not info.is_unfinished
         method = "pocs" if isinstance(frame, CartesianFrame) else "focuss"
         return {
-            # Fitting poses takes longer than a live frame's deadline allows, so it has to be asked for.
-            "correct_motion": bool(self.correct_motion)
-            if info.deadline_s and not info.steering
-            else self.correct_motion,
             "forecasts": forecasts and method in self.scan.methods,
             "methods": self.scan.methods,
             "region": self._region and region_mask(self._region, info, frame.shape),

@@ -76,6 +76,11 @@ class AlignReadouts(Gadget):
             calibration_navigators=calibration_navigators,
         )
 
+    def lines_alone(self, readouts: list[Readout], encoding: Encoding) -> Lines:
+        """For readouts that belong to no frame yet."""
+        self._shift_mm, self._grid = 0.0, None
+        return self._lines(readouts, encoding)
+
     def _calibration(self, frame: RawFrame, imaging: Lines) -> Lines:
         """A shorter reference readout has a lower resolution, or else no oversampling."""
         readouts, encoding, grid = frame.calibration, frame.encoding, self._grid

@@ -20,7 +20,7 @@ from ksteer_gadgets.layout.counters import (
 )
 from ksteer_gadgets.layout.frame_end import OpenFrame, Place, is_part_filled
 from ksteer_gadgets.limits import MEGABYTE
-from ksteer_gadgets.loop.messages import Review, Steering
+from ksteer_gadgets.loop.messages import GuidedShot, Review, Steering
 from ksteer_gadgets.mrd import flags
 from ksteer_gadgets.mrd.messages import Readout, ReadoutHead
 from ksteer_gadgets.prepare.parts import RawFrame, held_bytes
@@ -29,7 +29,7 @@ from ksteer_gadgets.settings import setting
 
 _ENDS_ALL_SLICES = flags.LAST_IN_REPETITION | flags.LAST_IN_MEASUREMENT
 _ENDS_FRAME = flags.LAST_IN_SLICE | _ENDS_ALL_SLICES
-_MOST_REMEMBERED_FRAMES = 1024
+_MOST_REMEMBERED_FRAMES, _MOST_GUIDES = 1024, 16
 _UNCLAIMED_SHARE = 1 / 16
 """The share of max_frame_mb that each kind of navigator may take while no frame has used it."""
 
@@ -67,9 +67,15 @@ class AssembleFrames(Gadget):
         self._last_role = roles.IMAGING
         self._limits_hold = self._repetitions_interleave = self._phases_interleave = False
         self._steering: dict[tuple[int, int], Steering] = {}
+        self._guides: list[Readout] = []
+        self._is_live_volume = (
+            not self.scan.is_recording and self.scan.header.encodings[0].encoded.matrix[0] > 1
+        )
 
     def process(self, message: Any) -> Iterable[Any]:
         if isinstance(message, Readout):
+            if self._guides and message.head.idx.segment != self._guides[0].head.idx.segment:
+                return [*self._guided_shot(), *self._take(message)]
             return self._take(message)
         if isinstance(message, Steering):
             place = message.ledger.slice, message.ledger.frame
@@ -83,6 +89,11 @@ class AssembleFrames(Gadget):
         copy.motion_navigators = list(joined(self._side.motion.waiting.get(key, [])))
         copy.info.is_unfinished = True
         return (copy,)
+
+    def _guided_shot(self) -> list[GuidedShot]:
+        guides, self._guides = self._guides, []
+        scout = joined(self._side.calibration.waiting.get(self._key(guides[0].head), []))
+        return [GuidedShot(guides, list(scout))] if scout else []
 
     def _key(self, head: ReadoutHead) -> FrameKey:
         idx, user = head.idx, tuple(head.idx.user[number] for number in self._users) if self._users else ()
@@ -98,6 +109,8 @@ class AssembleFrames(Gadget):
         else:
             self._scout_count += role == roles.SCOUT
             self._side.add(role, key, readout, continues_run)
+            if role == roles.NAVIGATOR and self._is_live_volume and not key.contrast:
+                self._guides = [*self._guides[-_MOST_GUIDES:], readout]
             if role != roles.REFERENCE:
                 return []
             ready = []

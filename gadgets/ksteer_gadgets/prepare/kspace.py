@@ -13,7 +13,7 @@ from ksteer_gadgets.gadget import Gadget
 from ksteer_gadgets.layout.counters import encoding_of
 from ksteer_gadgets.layout.orientation import offset_mm
 from ksteer_gadgets.prepare.parts import Axes, LineFrame, Lines, RawFrame
-from ksteer_gadgets.prepare.shots import line_shots
+from ksteer_gadgets.prepare.shots import line_shots, lines_by_shot
 
 _SAME_FOV = 0.02
 
@@ -41,16 +41,20 @@ class FillKspace(Gadget):
         elif frame.calibration is not None:
             # An earlier frame's embedded lines fill the gaps between this frame's.
             reference = self._grid(frame.calibration, raw.axes).joined(grid)
-        shots = line_shots(frame, embedded, self.scan)
+        shots, volume = (
+            line_shots(frame, embedded, self.scan),
+            CartesianVolume(info=info, lines=grid, calibration=reference),
+        )
+        volume.by_shot = lines_by_shot(frame, embedded, self.scan) if grid.shape[0] > 1 else ()
         if raw.shift_to_position and info.fov_mm[1]:
             cycles = offset_mm(info.head, info.flip)[1] / info.fov_mm[1]
-            for shifted in filter(None, (grid, reference)):
+            for shifted in volume.grids:
                 ky = shifted.targets % grid.shape[1] - grid.shape[1] // 2
                 shifted.data[:] *= np.exp(2j * np.pi * cycles * ky)[:, None, None]
             if shots:
                 shots.samples[:] *= np.exp(2j * np.pi * cycles * shots.trajectory[..., 1] * grid.shape[1])
         if grid.shape[0] > 1:
-            yield CartesianVolume(info=info, lines=grid, calibration=reference)
+            yield volume
             return
         order = list(dict.fromkeys(rows.tolist()))
         calibration = None if reference is None else reference.filled(reference.data)[:, 0]

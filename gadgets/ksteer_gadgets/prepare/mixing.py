@@ -21,7 +21,7 @@ def mix_frame(matrix: np.ndarray, frame: Mixed) -> Mixed:
     """A volume is mixed in place, and keeps its number of coils."""
     mixed = replace(frame)
     if isinstance(mixed, CartesianVolume):
-        for grid in filter(None, (mixed.lines, mixed.calibration)):
+        for grid in mixed.grids:
             grid.mix(matrix)
     elif isinstance(mixed, NonCartesianFrame):
         mixed.samples = mix_coils(matrix, mixed.samples)

@@ -119,9 +119,13 @@ class StackTrajectories(Gadget):
             # A stack's slab is excited where it lies, so only a 3D trajectory is moved along z.
             shift_mm = offset_mm(info.head, info.flip) * (frame.has_kz, 1, 1)
             data = data * shift_phase(trajectory, shift_mm * shape / np.maximum(info.fov_mm, 1e-6))[:, None]
-        return NonCartesianFrame(
-            info=info, samples=np.ascontiguousarray(data.swapaxes(0, 1)), trajectory=trajectory, shape=shape
+        samples, heads = (
+            np.ascontiguousarray(data.swapaxes(0, 1)),
+            [readout.head for readout in frame.imaging],
         )
+        labels = shot_labels(heads, info, self.scan) if frame.has_kz and len(data) == len(heads) else None
+        shots = None if labels is None else spoke_shots(labels, samples, trajectory, shape, info)
+        return NonCartesianFrame(info=info, samples=samples, trajectory=trajectory, shape=shape, shots=shots)
 
     def _check_size(self, readouts: list[Readout], shape: tuple[int, ...]) -> None:
         self.scan.limits.check("max_matrix", max(shape), "the image matrix")

@@ -7,7 +7,7 @@ import numpy as np
 from ksteer_gadgets.algorithms.calibration.phase_reference import PhaseReference
 from ksteer_gadgets.algorithms.fourier import resize_centred, root_sum_of_squares
 from ksteer_gadgets.algorithms.solvers.stopping import Outcome
-from ksteer_gadgets.frames import Frame, FrameImage, FrameInfo
+from ksteer_gadgets.frames import Frame, FrameImage, FrameInfo, MovedVolume
 from ksteer_gadgets.gadget import Gadget
 from ksteer_gadgets.recon.iterative import report_iterations
 
@@ -20,7 +20,7 @@ class Reconstruction(Gadget):
     def accepts(self, message: Any) -> bool:
         return super().accepts(message) and message.info.method in (None, self.method)
 
-    def image(self, frame: Frame, coil_images: np.ndarray) -> FrameImage:
+    def image(self, frame: Frame | MovedVolume, coil_images: np.ndarray) -> FrameImage:
         """The root sum of squares, with its phase on the scan's reference."""
         pixels = root_sum_of_squares(coil_images) * self._phase(frame.info, coil_images)
         return FrameImage(info=frame.info, pixels=pixels, method=self.method)

@@ -1,5 +1,7 @@
 """What the reconstructions of planned lines share: a reference scan and signal decay."""
 
+from typing import ClassVar
+
 import numpy as np
 
 from ksteer_gadgets.frames import CartesianFrame, SeriesKey
@@ -10,7 +12,7 @@ from ksteer_gadgets.settings import setting
 class LineMethod(Reconstruction):
     """Adds the reference scan and the decay P of Boiman's model."""
 
-    consumes = (CartesianFrame,)
+    consumes: ClassVar[tuple[type, ...]] = (CartesianFrame,)
 
     t2star_ms: float | None = setting(
         None, "T2* with which the signal decays over a frame's lines; auto: no decay.", minimum=0.01

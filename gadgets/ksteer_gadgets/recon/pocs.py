@@ -17,7 +17,7 @@ from ksteer_gadgets.algorithms.pocs.published import (
 from ksteer_gadgets.algorithms.pocs.reconstruct import calibrate_and_solve
 from ksteer_gadgets.algorithms.solvers.stopping import Outcome
 from ksteer_gadgets.errors import KsteerError
-from ksteer_gadgets.frames import CartesianFrame, FrameImage, SeriesKey
+from ksteer_gadgets.frames import CartesianFrame, FrameImage, MovedVolume, SeriesKey
 from ksteer_gadgets.recon.calibrations import Calibrations
 from ksteer_gadgets.recon.iterative import measurement_of, report_iterations
 from ksteer_gadgets.recon.line_method import LineMethod
@@ -30,6 +30,7 @@ class Pocs(LineMethod):
     """Parallel imaging, compressed sensing and partial Fourier in one iteration."""
 
     method = "pocs"
+    consumes = (CartesianFrame, MovedVolume)
 
     algorithm: str = setting(
         "accelerated",
@@ -69,9 +70,27 @@ class Pocs(LineMethod):
         self._previous: dict[SeriesKey, np.ndarray] = {}
         self.scan.methods[self.method] = self.solve
 
-    def process(self, frame: CartesianFrame) -> Iterator[FrameImage]:
-        self._calibrations.add(frame)
-        yield self._reconstruct(frame)
+    def process(self, frame: CartesianFrame | MovedVolume) -> Iterator[FrameImage]:
+        if isinstance(frame, MovedVolume):
+            yield self._at_rest(frame)
+        else:
+            self._calibrations.add(frame)
+            yield self._reconstruct(frame)
+
+    def _at_rest(self, volume: MovedVolume) -> FrameImage:
+        from ksteer_gadgets.algorithms.motion.volume_correction import solve_volume
+
+        solution = solve_volume(
+            volume.shots,
+            volume.check,
+            volume.noise_std,
+            strength=self.strength,
+            iterations=self.iterations,
+            deadline_s=volume.info.deadline_s,
+            advance=self.scan.advance,
+        )
+        report_iterations(volume.info, solution, self.scan)
+        return self.image(volume, solution.image)
 
     def _reconstruct(self, frame: CartesianFrame) -> FrameImage:
         info, decay = frame.info, self.decay(frame)

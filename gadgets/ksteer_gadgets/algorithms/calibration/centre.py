@@ -14,7 +14,7 @@ AMPLE_LINES = 12
 SCANT_LINES = 8
 """Maps from a narrower block are worth estimating again from the reconstruction."""
 
-_KEPT_SIZE = 36
+KEPT_SIZE = 36
 
 
 def calibration_lines(mask: np.ndarray) -> int:
@@ -31,7 +31,7 @@ class Calibration:
             mask = np.expand_dims(kspace.any(axis=(0, -1)), -1) & kspace.any(
                 axis=tuple(range(kspace.ndim - 1))
             )
-        size = np.minimum(mask.shape, _KEPT_SIZE).tolist()
+        size = np.minimum(mask.shape, KEPT_SIZE).tolist()
         self.kspace, self.mask = resize_centred(kspace, size).copy(), resize_centred(mask, size).copy()
         self.line_count = calibration_lines(self.mask)
 

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ksteer_gadgets.algorithms.fourier import to_image
+from ksteer_gadgets.algorithms.fourier import resize_centred, to_image
 
 _LINES_AT_ONCE = 256
 
@@ -32,6 +32,14 @@ class LineGrid(NamedTuple):
         grid = np.zeros((values.shape[1], self.shape[0] * self.shape[1], *values.shape[2:]), values.dtype)
         grid[:, self.targets] = values.swapaxes(0, 1)
         return grid.reshape(len(grid), *self.shape, *values.shape[2:])
+
+    def centre(self, size: int) -> np.ndarray:
+        """Zero-filled k-space (coil, z, y, x), at most `size` along each axis."""
+        shape = np.minimum((*self.shape, self.data.shape[2]), size)
+        z, y = np.divmod(self.targets, self.shape[1]) + (shape[:2] // 2 - np.array(self.shape) // 2)[:, None]
+        inside = (z >= 0) & (z < shape[0]) & (y >= 0) & (y < shape[1])
+        small = self._replace(shape=tuple(shape[:2].tolist()), targets=(z * shape[1] + y)[inside])
+        return small.filled(resize_centred(self.data[inside], shape[2:].tolist()))
 
     def joined(self, other: "LineGrid") -> "LineGrid":
         """With those of the other's lines that this one lacks."""

@@ -35,6 +35,11 @@ def frequencies(shape: Sequence[int]) -> tuple[np.ndarray, ...]:
     return np.ix_(*((np.arange(size, dtype=np.float32) - size // 2) / size for size in shape))
 
 
+def positions(shape: Sequence[int]) -> tuple[np.ndarray, ...]:
+    """Along each axis of an image, in pixels from its centre, shaped to broadcast."""
+    return np.ix_(*(np.arange(size, dtype=np.float32) - size // 2 for size in shape))
+
+
 def radii(shape: Sequence[int]) -> np.ndarray:
     """Each sample's distance from the centre of k-space, in cycles per pixel."""
     return np.sqrt(sum(np.square(along) for along in frequencies(shape)))

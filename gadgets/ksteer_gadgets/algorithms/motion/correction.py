@@ -12,7 +12,7 @@ from ksteer_gadgets.algorithms.fourier import to_image, to_kspace
 from ksteer_gadgets.algorithms.motion.shots import TURN_RAD, Shots
 from ksteer_gadgets.algorithms.operators.cartesian import Cartesian
 from ksteer_gadgets.algorithms.operators.coils import Coils
-from ksteer_gadgets.algorithms.operators.motion import CoilDrift
+from ksteer_gadgets.algorithms.operators.motion import CoilDrift, coil_slopes
 from ksteer_gadgets.algorithms.operators.nufft import COARSE_TOLERANCE, Nufft
 from ksteer_gadgets.algorithms.operators.sense import Sense
 from ksteer_gadgets.algorithms.priors.edges import Edges
@@ -40,11 +40,11 @@ def line_maps(frame: Measurement, reference: np.ndarray | None, with_phase: bool
 
 
 def solve_at_rest(frame: Measurement, maps: np.ndarray) -> np.ndarray:
-    """The images (set, y, x) under the prior of `pocs`, for any operator."""
+    """The images (set, *spatial) under the prior of `pocs`, for any operator."""
     coils, scale = Coils(maps), frame.brightness or 1.0
     target = coils.adjoint(frame.coil_images) / np.float32(scale)
     thresholds = FIRST_THRESHOLD, Edges.last_threshold(frame.noise_std / scale)
-    prior = Edges(levels=2 if coils.count > 1 else 3)
+    prior = Edges(len(frame.shape), levels=2 if coils.count > 1 else 3)
     return (
         project_and_shrink(Sense(frame.fourier, coils).normal, target, target, prior, thresholds).image
         * scale
@@ -62,7 +62,7 @@ def spokes_at_rest(
         frame = frame.mixed(mixing)
         maps = choose_estimator(frame)(frame)
         image = solve_at_rest(frame.knowing(noise_std), maps)
-        samples = samples - mix_coils(mixing.conj().T, _drift(shots, poses, maps).forward(image))
+        samples = samples - mix_coils(mixing.conj().T, coil_drift(shots, poses, maps).forward(image))
     return samples, trajectory
 
 
@@ -90,15 +90,17 @@ def lines_at_rest(shots: Shots, poses: np.ndarray, noise_std: float, is_rough: b
     for _ in range(1 if is_rough or len(virtual) == 1 else 2):
         maps = line_maps(merged_lines(mix_coils(mixing, rest), rows, height, alike), reference)
         image = solve_at_rest(Measurement(virtual - drift, weighted, known_noise_std=noise_std), maps)
-        drift, coil_images = _drift(shots, poses, maps).forward(image), Coils(maps).forward(image)
+        drift, coil_images = coil_drift(shots, poses, maps).forward(image), Coils(maps).forward(image)
         lacking = to_kspace(coil_images)[:, rows] * is_measured - sheared(plain.forward(coil_images) + drift)
         rest = sheared(samples) + mix_coils(mixing.conj().T, lacking)
     return rest
 
 
-def _drift(shots: Shots, poses: np.ndarray, maps: np.ndarray) -> CoilDrift:
+def coil_drift(
+    shots: Shots, poses: np.ndarray, maps: np.ndarray, shading: np.ndarray | None = None
+) -> CoilDrift:
     fourier = Nufft(shots.turned(poses), shots.shape, COARSE_TOLERANCE)
-    return CoilDrift(fourier, maps, poses[:, : TURN_RAD + 1], shots.aspect)
+    return CoilDrift(fourier, coil_slopes(maps, shots.pixel_mm, shading), poses[:, :-2])
 
 
 def _overlap_weights(trajectory: np.ndarray, height: int) -> np.ndarray:

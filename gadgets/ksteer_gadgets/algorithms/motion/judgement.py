@@ -7,7 +7,7 @@ import numpy as np
 from ksteer_gadgets.algorithms.motion.check import Check
 from ksteer_gadgets.algorithms.motion.shots import LOG_GAIN, POSE_SIZE, TURN_RAD, Shots
 
-_LEAST_DAMAGE = 0.015**2
+LEAST_DAMAGE = 0.015**2
 """Smaller poses are left alone, since they may be no more than the model's own error."""
 _STILL_ERROR = 0.04**2
 """The share of a readout's energy that may go unexplained in a real scan of a still object."""
@@ -63,7 +63,7 @@ def judge(shots: Shots, check: Check, correct_motion: bool | None) -> Judgement:
     fitted = shots.damage(poses)
     may_be_mimicked = has_changed or shots.rows is None or shots.contiguity > 1 / 3
     is_doubtful = check.misfit_share > (_GOOD_FIT if may_be_mimicked else _FAIR_FIT)
-    is_found = bool(poses.any() and (correct_motion or (fitted.sum() > _LEAST_DAMAGE and not is_doubtful)))
+    is_found = bool(poses.any() and (correct_motion or (fitted.sum() > LEAST_DAMAGE and not is_doubtful)))
     is_corrected = is_found and correct_motion is not False
     moves = poses * (np.arange(POSE_SIZE) <= TURN_RAD)
     undone = shots.damage(moves)

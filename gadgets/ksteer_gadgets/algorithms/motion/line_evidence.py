@@ -122,7 +122,7 @@ class LineEvidence:
         def lines_of(coil_images: np.ndarray) -> np.ndarray:
             return to_kspace(waves @ coil_images, (-1,)) / self._taper.clip(_LEAST_TAPER)
 
-        slopes = coil_slopes(maps, self.shots.aspect / self._zoom)
+        slopes = coil_slopes(maps, (self._zoom, self.shots.aspect))
         slopes[0] /= self._zoom
         coil_images = Coils(maps).forward(image)
         tilts = 2j * np.pi * self.shots.aspect * self.shots.trajectory[..., 0]

@@ -1,7 +1,8 @@
-"""A slice's readouts one by one with their shots, and what a pose does to them.
+"""A frame's readouts one by one with their shots, and what a pose does to them.
 
-A pose is a row of five numbers: the object is turned about the image's centre, from +x towards +y, and then
-shifted; and its signal is multiplied by exp(gain + i phase). The coils stay where they are.
+A pose is a row: a shift in pixels along each of x, y and any z; a turn in radians; a phase; and a gain. The
+object is turned about the image's centre, and then shifted; and its signal is multiplied by exp(gain + i
+phase). A slice turns from +x towards +y, and a volume by a right-handed rotation vector. The coils stay.
 """
 
 from dataclasses import dataclass, replace
@@ -15,7 +16,10 @@ from ksteer_gadgets.algorithms.calibration.spokes import path_numbers
 
 X_PX, Y_PX, TURN_RAD, PHASE_RAD, LOG_GAIN = range(5)
 POSE_SIZE = 5
-_TURN_RADIUS_MM = 50
+"""Of a slice."""
+SHIFT, TURN, MOVE, PHASE, GAIN = slice(3), slice(3, 6), slice(6), 6, 7
+VOLUME_POSE_SIZE = 8
+TURN_RADIUS_MM = 50
 """A turn counts as the shift that it causes this far from the centre (Power et al., 2012)."""
 
 
@@ -26,17 +30,17 @@ class Shots:
     samples: np.ndarray
     """complex64 (coil, readout, sample)."""
     trajectory: np.ndarray
-    """(readout, sample, 2): (kx, ky) in cycles per pixel."""
+    """(readout, sample, axis): (kx, ky[, kz]) in cycles per pixel."""
     shape: tuple[int, ...]
-    pixel_mm: tuple[float, float]
-    """(x, y)."""
+    pixel_mm: tuple[float, ...]
+    """(x, y[, z])."""
     segments: np.ndarray
     """(readout,): the label of its shot."""
     is_navigator: np.ndarray
     rows: np.ndarray | None = None
-    """(readout,), if they are Cartesian lines."""
+    """(readout,), if they are Cartesian lines. A volume's rows count on from partition to partition."""
     calibration: np.ndarray | None = None
-    """Separately acquired reference lines, zero-filled to (coil, y, x)."""
+    """Separately acquired reference lines, zero-filled to (coil, y, x); of a volume, only the centre."""
 
     def __len__(self) -> int:
         return len(self.segments)
@@ -49,10 +53,11 @@ class Shots:
     @cached_property
     def shows_gain(self) -> np.ndarray:
         """(readout,): other shots measure the same strong signal, so its strength can be compared."""
-        if self.has_lone_lines and not self.is_navigator.any():
-            strongest = np.argmax(self.shares.sum(axis=1) * self.is_repeated)
-            return self.is_repeated & (self.entries == self.entries[strongest])
-        return self.is_navigator | (self.rows is None)
+        if self.rows is None or self.is_navigator.any():
+            return self.is_navigator | (self.rows is None)
+        # With several coils a repeat may be of a spoiled line, unless it ends the frame.
+        chosen = np.argmax(self.shares.sum(axis=1) * self.is_repeated) if self.has_lone_lines else -1
+        return self.is_repeated & (self.entries == self.entries[chosen])
 
     @property
     def has_lone_lines(self) -> bool:
@@ -109,10 +114,32 @@ class Shots:
             rows=None if self.rows is None else self.rows[chosen],
         )
 
+    def cropped(self, cells: int) -> "Shots":
+        """The centre of k-space, on a grid with at most so many voxels across the field of view."""
+        fov_mm = np.multiply(self.shape[::-1], self.pixel_mm)
+        sizes = np.minimum(2 * np.ceil(cells / 2 * fov_mm / fov_mm.max()), self.shape[::-1])
+        zoom = (self.shape[::-1] / sizes).astype(np.float32)
+        reach = np.abs(self.trajectory * zoom).max(axis=-1)
+        readouts = np.flatnonzero(reach.min(axis=1) <= 0.5)
+        count = int((reach <= 0.5).sum(axis=1).max() if self.rows is None else sizes[0])
+        middles = np.linalg.norm(self.trajectory[readouts] * zoom, axis=-1).argmin(axis=1)
+        firsts = (middles - count // 2).clip(0, reach.shape[1] - count)
+        chosen = readouts[:, None], firsts[:, None] + np.arange(count)
+        return replace(
+            self,
+            samples=np.ascontiguousarray(self.samples[:, *chosen]),
+            trajectory=self.trajectory[chosen] * zoom,
+            shape=tuple(sizes[::-1].astype(int).tolist()),
+            pixel_mm=tuple((fov_mm / sizes).tolist()),
+            segments=self.segments[readouts],
+            is_navigator=self.is_navigator[readouts],
+            rows=None if self.rows is None else self.rows[readouts],
+        )
+
     def unshifted(self, poses: np.ndarray) -> np.ndarray:
         """The samples without the poses' shift, phase and gain."""
         phases_rad = self._phases_rad(poses).astype(np.float32)
-        gains = np.exp(-poses[:, LOG_GAIN, None]).astype(np.float32)
+        gains = np.exp(-poses[:, -1, None]).astype(np.float32)
         return self.samples * (gains * (np.cos(phases_rad) - 1j * np.sin(phases_rad)))
 
     def levelled(self, poses: np.ndarray) -> np.ndarray:
@@ -122,24 +149,53 @@ class Shots:
 
     def turned(self, poses: np.ndarray) -> np.ndarray:
         """Where the samples lie in the k-space of the object at rest."""
-        per_mm = self.trajectory @ (np.array([1, 1j]) / self.pixel_mm)
-        per_mm = per_mm * np.exp(-1j * poses[:, TURN_RAD, None])
-        return (np.stack([per_mm.real, per_mm.imag], axis=-1) * self.pixel_mm).astype(np.float32)
+        pixel_mm = np.array(self.pixel_mm)
+        turns = rotations(self._turns_rad(poses))[:, : len(pixel_mm), : len(pixel_mm)]
+        return self.trajectory @ (turns * pixel_mm / pixel_mm[:, None]).astype(np.float32)
+
+    def in_mm(self, poses: np.ndarray) -> np.ndarray:
+        """A volume's poses, with their shifts in mm. A slice's get a shift along z and two turns of zero."""
+        shifts_mm, turns_rad = poses[:, : len(self.shape)] * self.pixel_mm, self._turns_rad(poses)
+        return np.hstack([_padded(shifts_mm, (0, 3 - len(self.shape))), turns_rad, poses[:, -2:]])
+
+    def in_pixels(self, poses_mm: np.ndarray) -> np.ndarray:
+        return poses_mm / (*self.pixel_mm, *[1] * (VOLUME_POSE_SIZE - 3))
+
+    def _turns_rad(self, poses: np.ndarray) -> np.ndarray:
+        turns_rad = poses[:, len(self.shape) : -2]
+        return _padded(turns_rad, (3 - turns_rad.shape[1], 0))
 
     def motion_mm(self, poses: np.ndarray) -> np.ndarray:
-        """(readout,): the shift plus the turn."""
-        shifts_mm = np.linalg.norm(poses[:, :TURN_RAD] * self.pixel_mm, axis=1)
-        return shifts_mm + _TURN_RADIUS_MM * np.abs(poses[:, TURN_RAD])
+        return distances_mm(self.in_mm(poses))
 
     def damage(self, poses: np.ndarray) -> np.ndarray:
         """(readout,): its share of the squared relative error of an image that ignores these poses."""
-        factors = np.exp(poses[:, LOG_GAIN, None] + 1j * self._phases_rad(poses))
+        factors = np.exp(poses[:, -1, None] + 1j * self._phases_rad(poses))
         # A factor that all samples share does not show in the image.
         factors = factors / (np.sum(self.shares * factors) or 1)
         # A turn shifts the object's typical point, a fifth of the field of view from the centre.
         cells = np.linalg.norm(self.trajectory, axis=-1) * max(self.shape) / 5
-        turning = np.minimum(np.square(2 * np.pi * cells * poses[:, TURN_RAD, None]) / 2, 2)
+        turns_rad = np.linalg.norm(self._turns_rad(poses), axis=1, keepdims=True)
+        turning = np.minimum(np.square(2 * np.pi * cells * turns_rad) / 2, 2)
         return np.sum(self.shares * (np.square(np.abs(factors - 1)) + turning), axis=1)
 
     def _phases_rad(self, poses: np.ndarray) -> np.ndarray:
-        return poses[:, PHASE_RAD, None] - 2 * np.pi * (self.trajectory @ poses[:, :TURN_RAD, None])[..., 0]
+        cycles = (self.trajectory @ poses[:, : len(self.shape), None])[..., 0]
+        return poses[:, -2, None] - 2 * np.pi * cycles
+
+
+def rotations(turns_rad: np.ndarray) -> np.ndarray:
+    """Matrices on (x, y, z), from rotation vectors."""
+    from scipy.spatial.transform import Rotation
+
+    return Rotation.from_rotvec(turns_rad).as_matrix()
+
+
+def distances_mm(poses_mm: np.ndarray) -> np.ndarray:
+    """Each pose's shift plus its turn."""
+    shifts_mm, turns_rad = (np.linalg.norm(poses_mm[..., part], axis=-1) for part in (SHIFT, TURN))
+    return shifts_mm + TURN_RADIUS_MM * turns_rad
+
+
+def _padded(rows: np.ndarray, widths: tuple[int, int]) -> np.ndarray:
+    return np.pad(rows, ((0, 0), widths))

@@ -59,18 +59,20 @@ class Nufft:
 
     @cached_property
     def convolution(self) -> Convolution:
-        """With the point spread function, on a grid of twice the size (Toeplitz embedding)."""
-        from scipy import fft
-
-        def compute() -> Convolution:
-            padded = [8 * fft.next_fast_len(-(-size // 4), real=True) for size in self.shape]
-            weights = self.weights * np.float32(math.prod(padded) ** 0.5 / math.prod(self.shape))
-            spread = fft.ifftshift(Nufft(self.trajectory, padded, self._tolerance).adjoint(weights))
-            return Convolution(fft.fftn(spread, overwrite_x=True).real, self.shape)
-
         start_compiling()
         source = np.concatenate([self.trajectory.ravel(), self.weights.ravel()])
-        return _convolutions.get(source, (self.shape, self._tolerance), compute)
+        return _convolutions.get(
+            source, (self.shape, self._tolerance), lambda: Convolution(self.spread_spectrum(), self.shape)
+        )
+
+    def spread_spectrum(self) -> np.ndarray:
+        """Of the point spread function, on a grid of twice the size (Toeplitz embedding)."""
+        from scipy import fft
+
+        padded = [8 * fft.next_fast_len(-(-size // 4), real=True) for size in self.shape]
+        weights = self.weights * np.float32(math.prod(padded) ** 0.5 / math.prod(self.shape))
+        spread = fft.ifftshift(Nufft(self.trajectory, padded, self._tolerance).adjoint(weights))
+        return fft.fftn(spread, overwrite_x=True).real
 
     def _transform(self, array: np.ndarray, *, adjoint: bool) -> np.ndarray:
         import finufft
