@@ -3,10 +3,14 @@
 from dataclasses import dataclass, replace
 from typing import Any
 
+from ksteer_gadgets.errors import KsteerError
 from ksteer_gadgets.settings import setting
 
 LINE_SEQUENCES = ("gre", "epi")
 ANGLE_SEQUENCES = ("radial-gre", "radial-se")
+TRAIN_SEQUENCES = ("mprage", "tse")
+"""These keep an order of their own, and follow no plan."""
+_HEAD_WIDTH_MM, _USUAL_SLICES = 176, 20
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -40,7 +44,9 @@ class Protocol(Hardware):
     tr_ms: float | None = setting(
         None, "Repetition time; auto: 10, but 500 for spin echo and 2000 for EPI; 0: shortest.", minimum=0
     )
-    echo_spacing_ms: float | None = setting(None, "EPI: time between echoes; auto: shortest.", minimum=0)
+    echo_spacing_ms: float | None = setting(
+        None, "EPI and tse: time between echoes; auto: shortest.", minimum=0
+    )
     dwell_us: float | None = setting(
         None, "Time between samples; auto: 4, or more if the gradients need it.", minimum=0.1, maximum=1000
     )
@@ -85,3 +91,51 @@ class Protocol(Hardware):
 
     def slice_position_mm(self, index: int) -> float:
         return (index - (self.slices - 1) / 2) * self.thickness_mm
+
+
+@dataclass(frozen=True, kw_only=True)
+class Trains:
+    """What `mprage` and `tse` need beyond a `Protocol`."""
+
+    partitions: int = setting(
+        1, "Matrix size along z; above 1, tse is 3D. For mprage, auto: cubic voxels.", minimum=1, maximum=512
+    )
+    acceleration: int = setting(
+        1, "Acquire every R-th line along y; for mprage, auto: 2.", minimum=1, maximum=8
+    )
+    order: str = setting(
+        "linear",
+        "mprage: a shot takes one ky, or is spread over all, which leaves smaller gaps after a turn.",
+        choices=("linear", "spread"),
+    )
+    ti_ms: float = setting(900.0, "mprage: time from the inversion to the centre of k-space.", minimum=0)
+    echo_train_length: int = setting(12, "tse: imaging echoes after each excitation.", minimum=1, maximum=512)
+    averages: int = setting(1, "Times that all of k-space is acquired.", minimum=1, maximum=1024)
+
+
+@dataclass(frozen=True, kw_only=True)
+class TrainProtocol(Protocol, Trains):
+    """In a volume, `thickness_mm` is a partition's."""
+
+    @classmethod
+    def usual(cls, kind: str, **given: Any) -> "TrainProtocol":
+        """A whole head, where `given` does not say otherwise."""
+        protocol = cls(**given)
+        cubic = 2 * max(round(_HEAD_WIDTH_MM * protocol.columns / protocol.fov_x_mm / 2), 1)
+        usual: dict[str, Any] = {"slices": _USUAL_SLICES, "tr_ms": 4000.0}
+        if kind == "mprage":
+            usual = {"partitions": cubic, "acceleration": 2, "tr_ms": 2300.0, "navigators": True}
+        elif protocol.partitions > 1:
+            usual = {"tr_ms": 1000.0}
+        if (partitions := (usual | given).get("partitions", 1)) > 1:
+            usual["thickness_mm"] = _HEAD_WIDTH_MM / partitions
+        protocol = cls(**usual | {name: value for name, value in given.items() if value is not None})
+        if kind == "mprage" and partitions == 1:
+            raise KsteerError("mprage is a volume, and needs more than one partition")
+        if partitions > 1 and protocol.slices > 1:
+            raise KsteerError("a volume has one slab; give either --partitions or --slices")
+        return protocol
+
+    @property
+    def volume_shape(self) -> tuple[int, int, int]:
+        return self.partitions * self.slices, self.rows, self.columns

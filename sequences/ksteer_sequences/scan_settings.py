@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 from ksteer_gadgets.settings import setting
-from ksteer_sequences.protocol import ANGLE_SEQUENCES, LINE_SEQUENCES
+from ksteer_sequences.protocol import ANGLE_SEQUENCES, LINE_SEQUENCES, TRAIN_SEQUENCES
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -56,12 +56,18 @@ class Motion:
     among_shots: int | None = setting(
         None, "Random shots are among this many first ones; auto: those that --count fills.", minimum=1
     )
+    motion_file: str = setting(
+        "", "mprage and tse: a motion.tsv, whose rows are spread evenly over the scan."
+    )
+    neck_stays: bool = setting(False, "mprage and tse: only the head moves.")
     motion_seed: int = setting(0, "Seed for the random shots and directions.", minimum=0)
 
 
 @dataclass(frozen=True, kw_only=True)
 class Loop:
-    sequence: str = setting("gre", "The Pulseq sequence.", choices=(*LINE_SEQUENCES, *ANGLE_SEQUENCES))
+    sequence: str = setting(
+        "gre", "The Pulseq sequence.", choices=(*LINE_SEQUENCES, *ANGLE_SEQUENCES, *TRAIN_SEQUENCES)
+    )
     frames: int = setting(1, "Frames (repetitions) to acquire.", minimum=1, maximum=65535)
     count: int | None = setting(
         None, "Lines or spokes per frame; auto: a quarter of the matrix.", minimum=1, maximum=4096

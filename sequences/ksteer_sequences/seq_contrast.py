@@ -5,6 +5,8 @@ from typing import NamedTuple
 import numpy as np
 import pypulseq as pp
 
+from ksteer_gadgets.mrd.header import Header
+from ksteer_sequences.pulseq.definitions import NAME_PREFIX, recorded_protocol
 from ksteer_sequences.seq_layout import Layout
 
 
@@ -13,6 +15,15 @@ class Contrast(NamedTuple):
     te_ms: list[float]
     """By contrast."""
     flip_angle_deg: float | None
+
+
+def header_of(sequence: pp.Sequence, layout: Layout) -> Header:
+    header = Header(encodings=[layout.encoding], **contrast_of(sequence, layout)._asdict())
+    if sequence.definitions.get("Name") == f"{NAME_PREFIX}mprage":
+        # By convention its TR runs from inversion to inversion.
+        recorded = recorded_protocol(sequence)
+        header.tr_ms, header.ti_ms = recorded.get("tr_ms") or None, [recorded.get("ti_ms", 0.0)]
+    return header
 
 
 def contrast_of(sequence: pp.Sequence, layout: Layout) -> Contrast:

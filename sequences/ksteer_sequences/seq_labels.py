@@ -11,11 +11,10 @@ import pypulseq as pp
 
 from ksteer_gadgets.errors import KsteerError
 from ksteer_gadgets.mrd import flags
-from ksteer_gadgets.mrd.header import Header
 from ksteer_gadgets.mrd.header_xml import header_to_xml
 from ksteer_gadgets.mrd.messages import NO_TRAJECTORY, HeaderXml, Readout
 from ksteer_gadgets.text import decode, parse_xml
-from ksteer_sequences.seq_contrast import contrast_of
+from ksteer_sequences.seq_contrast import header_of
 from ksteer_sequences.seq_files import read_sequence
 from ksteer_sequences.seq_layout import Layout, Sampling, layout_of
 
@@ -101,7 +100,7 @@ def _is_scanners_own(readout: Readout, due: list[Sampling]) -> bool:
 
 def _header(xml: bytes, sequence: pp.Sequence, layout: Layout) -> HeaderXml:
     """The scanner's header with the sequence's encoding and timing in place of its own."""
-    ours = header_to_xml(Header(encodings=[layout.encoding], **contrast_of(sequence, layout)._asdict()))
+    ours = header_to_xml(header_of(sequence, layout))
     try:
         root = parse_xml(decode(xml), "the MRD header")
     except KsteerError:  # A placeholder: the sequence supplies all that a reconstruction needs.

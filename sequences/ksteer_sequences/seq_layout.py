@@ -170,6 +170,7 @@ def layout_of(sequence: pp.Sequence) -> Layout:
         partitions, encoding.limits["kspace_encoding_step_2"] = _grid_indexes(imaging_paths, 2, matrix[2])
         for n, partition in zip(imaging, partitions, strict=True):
             readouts[n].fields[_PARTITION] = partition
+        _place_guides(readouts, paths, matrix)
     if on_grid and not labels.keys() & _COUNTERS.keys() - {"SLC"}:
         _count_repeats(readouts, imaging)
     _finish([readouts[n] for n in imaging], encoding)
@@ -320,6 +321,14 @@ def _place_lines(
         trajectory="epi" if is_epi else "cartesian",
         limits={"kspace_encoding_step_1": limit},
     )
+
+
+def _place_guides(readouts: list[Sampling], paths: list[np.ndarray], matrix: np.ndarray) -> None:
+    """A volume's navigators need not cross the centre."""
+    for readout, path in zip(readouts, paths, strict=True):
+        if readout.fields["flags"] & flags.NAVIGATOR:
+            steps = (np.floor(path[len(path) // 2] + 0.25) + matrix // 2).clip(0, matrix - 1).astype(int)
+            readout.fields |= {_LINE: int(steps[1]), _PARTITION: int(steps[2])}
 
 
 def _count_shots(

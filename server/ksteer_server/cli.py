@@ -10,7 +10,7 @@ from typing import NoReturn
 
 from ksteer_gadgets.errors import describe
 
-_COMMANDS = ("demo", "serve", "replay", "inspect", "scan", "plan", "chains", "gadgetron", "keys")
+_COMMANDS = ("demo", "serve", "replay", "inspect", "scan", "plan", "sequence", "chains", "gadgetron", "keys")
 _INTERRUPTED = 130
 
 

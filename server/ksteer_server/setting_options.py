@@ -10,10 +10,14 @@ from ksteer_gadgets.settings import declared_settings
 from ksteer_sequences.protocol import Hardware
 
 
-def add_setting_options(parser: argparse.ArgumentParser, title: str, owner: type) -> None:
+def add_setting_options(
+    parser: argparse.ArgumentParser, title: str, owner: type, without: tuple[str, ...] = ()
+) -> None:
     """`--some-name VALUE` for each setting `some_name` of the dataclass `owner`."""
     group = parser.add_argument_group(title)
     for name, declared in declared_settings(owner).items():
+        if name in without:
+            continue
         metavar = "|".join(declared.choices) or {bool: "yes|no", int: "N"}.get(
             declared.kind, "FILE" if name.endswith("_file") else "X"
         )

@@ -5,6 +5,8 @@ from typing import NamedTuple
 import numpy as np
 
 ATTRIBUTE = "ShotPoses"
+COLUMNS = ("trans_x", "trans_y", "trans_z", "rot_x", "rot_y", "rot_z")
+"""fMRIPrep's names for a pose."""
 
 
 class Trace(NamedTuple):

@@ -9,14 +9,18 @@ from typing import Any
 import pypulseq as pp
 
 from ksteer_gadgets.errors import KsteerError
-from ksteer_sequences.protocol import Protocol
+from ksteer_sequences.protocol import Protocol, TrainProtocol
 from ksteer_sequences.pulseq.definitions import SCOUT_DEFINITION, record_protocol
 from ksteer_sequences.steady_state import Excitation, dummy_shots
 
 Event = SimpleNamespace
+Pulse = tuple[Event, Event | None]
+"""With its slice-selecting gradient."""
 
 _TIME_BANDWIDTH = 4
 _SHORTEST_PULSE_S = 0.8e-3
+_BLOCK_S_PER_DEG, _SHORTEST_BLOCK_S = 5e-6, 0.1e-3
+"""A block pulse then has a B1 of 13 µT at most."""
 _USUAL_DWELL_S = 4e-6
 _RF_SPOILING_DEG = 117
 _SPOILER_CYCLES_PER_SLICE = 4
@@ -35,6 +39,7 @@ class Builder:
         frame: int,
         slice_index: int,
         scout: bool = False,
+        flip_deg: float | None = None,
     ) -> None:
         if slice_index >= protocol.slices:
             raise KsteerError(f"slice {slice_index} is not among the protocol's {protocol.slices} slices")
@@ -54,15 +59,16 @@ class Builder:
         self.dummy_shots = dummy_shots(protocol, usual) if frame == 0 or protocol.dummy_shots is None else 0
         self.time_s = 0.0
         self._scout, self._usual_tr_ms = scout, usual.tr_ms
-        self._counters = {"REP": frame, "SLC": slice_index} | ({"NAV": 1} if scout else {})
-        self._position_m = protocol.slice_position_mm(slice_index) * 1e-3
+        self.counters = {"REP": frame, "SLC": slice_index} | ({"NAV": 1} if scout else {})
+        self._is_volume = isinstance(protocol, TrainProtocol) and protocol.partitions > 1
         self._shot_count = 0
         self._shot_start_s = self._phase_rad = 0.0
-        self._excitation = self.pulse(protocol.flip_deg or usual.flip_deg, "excitation")
+        self._excitation = self.pulse(flip_deg or protocol.flip_deg or usual.flip_deg, "excitation")
         rf, select = self._excitation
-        self.rephasing_per_m = -select.area / 2
+        self.rephasing_per_m = -select.area / 2 if select else 0.0
         self.spoiling_per_m = _SPOILER_CYCLES_PER_SLICE * 1e3 / protocol.thickness_mm
-        self.after_excitation_s = self.duration_s(rf, select) - rf.delay - rf.center
+        self.excitation_s, self.usual_dwell_s = self.duration_s(rf, select), _USUAL_DWELL_S
+        self.after_excitation_s = self.excitation_s - rf.delay - rf.center
         """From the centre of the excitation to the end of its block."""
 
         record_protocol(self.sequence, protocol, name)
@@ -73,8 +79,8 @@ class Builder:
         """Rounded up to the gradient raster."""
         return math.ceil(time_s / self.system.grad_raster_time - 1e-6) * self.system.grad_raster_time
 
-    def duration_s(self, *events: Event) -> float:
-        return self.on_raster(pp.calc_duration(*events))
+    def duration_s(self, *events: Event | None) -> float:
+        return self.on_raster(pp.calc_duration(*filter(None, events)))
 
     def trapezoid(self, *areas_per_m: float) -> Event:
         """The shortest timing in which gradients of these areas can play together on different axes."""
@@ -87,8 +93,15 @@ class Builder:
         )
         self.add(*gradients, duration_s=max(duration_s, self.duration_s(timing)))
 
-    def pulse(self, flip_deg: float, use: str) -> tuple[Event, Event]:
-        """A slice-selective pulse on this slice, and its gradient."""
+    def pulse(self, flip_deg: float, use: str) -> Pulse:
+        """Selective, on the slice at the isocentre; for a volume, a short block without a gradient."""
+        dead_s = self.on_raster(self.system.rf_dead_time)
+        if self._is_volume:
+            duration_s = 2 * self.on_raster(max(flip_deg * _BLOCK_S_PER_DEG, _SHORTEST_BLOCK_S) / 2)
+            block = pp.make_block_pulse(
+                math.radians(flip_deg), dead_s, duration_s, system=self.system, use=use
+            )
+            return block, None
         thickness_m = self.protocol.thickness_mm * 1e-3
         # Larger angles take longer, which keeps the peak B1 below about 20 µT.
         duration_s = max(
@@ -100,21 +113,26 @@ class Builder:
             slice_thickness=thickness_m,
             apodization=0.5,
             time_bw_product=_TIME_BANDWIDTH,
-            delay=self.on_raster(self.system.rf_dead_time),
+            delay=dead_s,
             return_gz=True,
             use=use,
             system=self.system,
         )
-        rf.freq_offset = select.amplitude * self._position_m
-        rf.phase_offset = -2 * math.pi * rf.freq_offset * rf.center
         return rf, select
+
+    def add_pulse(self, pulse: Pulse, phase_rad: float) -> None:
+        """On the current slice."""
+        (rf, select), position_m = pulse, self.protocol.slice_position_mm(self.counters["SLC"]) * 1e-3
+        offset_hz = select.amplitude * position_m if select else 0.0
+        phase_rad = (phase_rad - math.tau * offset_hz * rf.center) % math.tau
+        self.add(changed(rf, freq_offset=offset_hz, phase_offset=phase_rad), select)
 
     def dwell_s(self, shortest_s: float) -> float:
         """The protocol's dwell time, given the shortest that the gradients allow."""
         raster_s = self.system.adc_raster_time
         shortest_s = math.ceil(shortest_s / raster_s) * raster_s
         if self.protocol.dwell_us is None:
-            return max(_USUAL_DWELL_S, shortest_s)
+            return max(self.usual_dwell_s, shortest_s)
         dwell_s = round(self.protocol.dwell_us * 1e-6 / raster_s) * raster_s
         if dwell_s < shortest_s - 1e-12 and not self._scout:
             raise KsteerError(f"the gradient limit needs dwell_us of at least {shortest_s * 1e6:.1f}")
@@ -157,15 +175,14 @@ class Builder:
         steps = self._shot_count * (self._shot_count + 1) // 2 if rf_spoiling else 0
         self._phase_rad = math.radians(_RF_SPOILING_DEG * steps % 360)
         self._shot_count += 1
-        rf, select = self._excitation
-        self.add(changed(rf, phase_offset=(rf.phase_offset + self._phase_rad) % math.tau), select)
+        self.add_pulse(self._excitation, self._phase_rad)
 
     def acquire(self, adc: Event | None, *gradients: Event | None, **labels: int) -> None:
         """Add a readout with its counter labels, or with `adc` None a dummy."""
         if adc is None:
             self.add(*gradients)
             return
-        counters = [pp.make_label(name, "SET", value) for name, value in (self._counters | labels).items()]
+        counters = [pp.make_label(name, "SET", value) for name, value in (self.counters | labels).items()]
         self.add(*gradients, changed(adc, phase_offset=self._phase_rad), *counters)
 
     def end_shot(self) -> None:

@@ -8,7 +8,7 @@ import numpy as np
 import pypulseq as pp
 
 from ksteer_gadgets.settings import declared_settings
-from ksteer_sequences.protocol import Protocol
+from ksteer_sequences.protocol import Protocol, TrainProtocol
 
 SCOUT_DEFINITION = "KsteerScout"
 NAME_PREFIX = "ksteer-"
@@ -23,18 +23,19 @@ def _key(name: str) -> str:
 def record_protocol(sequence: pp.Sequence, protocol: Protocol, name: str) -> None:
     thickness_mm, fov_y_mm, fov_x_mm = protocol.fov_mm
     sequence.set_definition("Name", NAME_PREFIX + name)
-    sequence.set_definition("FOV", [fov_x_mm * 1e-3, fov_y_mm * 1e-3, thickness_mm * protocol.slices * 1e-3])
-    sequence.set_definition("Matrix", [protocol.columns, protocol.rows, 1])
+    depth_mm = thickness_mm * protocol.slices * (partitions := vars(protocol).get("partitions", 1))
+    sequence.set_definition("FOV", [fov_x_mm * 1e-3, fov_y_mm * 1e-3, depth_mm * 1e-3])
+    sequence.set_definition("Matrix", [protocol.columns, protocol.rows, partitions])
     sequence.set_definition("SliceThickness", thickness_mm * 1e-3)
     for setting, value in vars(protocol).items():
         if setting not in _STANDARD and value not in (None, ""):
             # A definition is one line of ASCII, whatever a file is called.
-            plain = quote(bytes(Path(value).absolute())) if setting == "asc_file" else float(value)
-            sequence.set_definition(_key(setting), plain)
+            plain = quote(bytes(Path(value).absolute())) if setting == "asc_file" else value
+            sequence.set_definition(_key(setting), plain if isinstance(plain, str) else float(plain))
 
 
 def recorded_protocol(sequence: pp.Sequence) -> dict[str, Any]:
-    """The settings of `Protocol` that a sequence states. Those that were left to ksteer are absent."""
+    """The settings of its protocol that a sequence states. Those that were left to ksteer are absent."""
     definitions = sequence.definitions
     found: dict[str, Any] = {}
     if np.shape(matrix := definitions.get("Matrix")) == (3,):
@@ -43,7 +44,7 @@ def recorded_protocol(sequence: pp.Sequence) -> dict[str, Any]:
         found |= {"fov_x_mm": round(1e3 * fov_m[0], 6), "fov_y_mm": round(1e3 * fov_m[1], 6)}
     if isinstance(thickness_m := definitions.get("SliceThickness"), float):
         found["thickness_mm"] = round(1e3 * thickness_m, 6)
-    declared = declared_settings(Protocol)
+    declared = declared_settings(TrainProtocol)
     found |= {name: definitions[_key(name)] for name in declared if _key(name) in definitions}
     if "asc_file" in found:
         found["asc_file"] = unquote(str(found["asc_file"]), errors="surrogateescape")

@@ -128,9 +128,8 @@ class _Refocusing:
     def __init__(self, builder: Builder, since_excitation_s: float, until_echo_s: float) -> None:
         self._builder = builder
         self._rf, self._select = builder.pulse(180, "refocusing")
-        self._rf.phase_offset = (self._rf.phase_offset + math.pi / 2) % math.tau
         self._crusher = changed(builder.trapezoid(builder.spoiling_per_m), channel="z")
-        self.crushing_per_m = builder.spoiling_per_m + self._select.area / 2
+        self.crushing_per_m = builder.spoiling_per_m + (self._select.area / 2 if self._select else 0)
         centre_s = self._rf.delay + self._rf.center
         crusher_s = builder.duration_s(self._crusher)
         before_s = since_excitation_s + crusher_s + centre_s
@@ -142,6 +141,6 @@ class _Refocusing:
     def add(self) -> None:
         self._builder.add(duration_s=self._waits_s[0])
         self._builder.add(self._crusher)
-        self._builder.add(self._rf, self._select)
+        self._builder.add_pulse((self._rf, self._select), math.pi / 2)
         self._builder.add(self._crusher)
         self._builder.add(duration_s=self._waits_s[1])

@@ -1,6 +1,7 @@
 """Options that several commands share."""
 
 import argparse
+from pathlib import Path
 
 
 def _pair(text: str) -> tuple[str, str]:
@@ -19,3 +20,18 @@ def add_settings(
 
 def add_force(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--force", "--overwrite", "-f", action="store_true", help="replace existing output")
+
+
+def add_sequence_file(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "--seq-version", choices=("1.4", "1.5"), default="1.4", help="Pulseq format (default 1.4)"
+    )
+    parser.add_argument(
+        "--allow-stimulation", action="store_true", help="write a sequence although it may stimulate nerves"
+    )
+    parser.add_argument(
+        "--config",
+        type=Path,
+        metavar="FILE",
+        help="a TOML file with a [scanner] table (or set KSTEER_CONFIG)",
+    )

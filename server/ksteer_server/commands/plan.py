@@ -13,7 +13,7 @@ from ksteer_gadgets.errors import KsteerError
 from ksteer_gadgets.settings import declared_settings
 from ksteer_sequences.protocol import ANGLE_SEQUENCES, LINE_SEQUENCES, Hardware, Protocol
 from ksteer_server.atomic import atomic_output, refuse_existing
-from ksteer_server.commands.options import add_force, add_settings
+from ksteer_server.commands.options import add_force, add_sequence_file, add_settings
 from ksteer_server.setting_options import add_setting_options, configured_hardware, given_settings
 
 if TYPE_CHECKING:
@@ -66,18 +66,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--sequence", choices=(*LINE_SEQUENCES, *ANGLE_SEQUENCES), help="default: gradient echo"
     )
-    parser.add_argument(
-        "--seq-version", choices=("1.4", "1.5"), default="1.4", help="Pulseq format (default 1.4)"
-    )
-    parser.add_argument(
-        "--allow-stimulation", action="store_true", help="write a sequence although it may stimulate nerves"
-    )
-    parser.add_argument(
-        "--config",
-        type=Path,
-        metavar="FILE",
-        help="a TOML file with a [scanner] table (or set KSTEER_CONFIG)",
-    )
+    add_sequence_file(parser)
     add_force(parser)
     add_setting_options(parser, "protocol (matrix and field of view default to the reference's)", Protocol)
 

@@ -28,7 +28,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         required=True,
         type=Path,
         metavar="OUT",
-        help=f"a file ending in .{', .'.join(_FORMATS)} (may be repeated); for many inputs, a folder",
+        help=f"a file ending in .{', .'.join(_FORMATS)} (may be repeated); motion.tsv or motion.png "
+        "for the motion that was found; for many inputs, a folder",
     )
     parser.add_argument("--chain", default="default", metavar="NAME", help="see `ksteer chains`")
     add_settings(parser)

@@ -3,14 +3,15 @@
 import argparse
 import sys
 from collections import Counter
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from ksteer_gadgets.errors import KsteerError
-from ksteer_sequences.protocol import Protocol
+from ksteer_gadgets.settings import declared_settings
+from ksteer_sequences.protocol import TRAIN_SEQUENCES, Protocol, TrainProtocol, Trains
 from ksteer_sequences.scan_settings import Loop, Motion, Physics
 from ksteer_server.atomic import atomic_output
 from ksteer_server.commands.options import add_force, add_settings
@@ -19,9 +20,10 @@ from ksteer_server.setting_options import add_setting_options, configured_hardwa
 if TYPE_CHECKING:
     from ksteer_gadgets.mrd.messages import Image
     from ksteer_sequences.recording import Recording
-    from ksteer_sequences.scanner import ScanRecord
+    from ksteer_sequences.scanner import ScanRecord, VirtualScanner
     from ksteer_sequences.server_link import Destination
     from ksteer_sequences.subject import Subject
+    from ksteer_sequences.train_scanner import TrainScanner
 
 HELP = "Run the virtual scanner against a server, following its plans."
 
@@ -35,7 +37,10 @@ _EXPERIMENTS: dict[str, dict[str, Any]] = {
     "fmri": {"scout": "none", "frames": 20, "activation": 0.05},
 }
 _APPLY_TO_RECORDINGS = {"noise", "seed", "tr_ms", "shot_readouts", "navigators"}
-_REPORTED_META = ("EstimatedError", "EstimatedSnr", "RepeatedReadouts", "MotionMm")
+_APPLY_TO_TRAINS = {"sequence", "scout", "paced", "coils", "noise", "seed"} | {
+    name for name in declared_settings(Motion) if "spike" not in name
+}
+_REPORTED_META = ("EstimatedError", "EstimatedSnr", "RepeatedReadouts", "MotionMm", "SpoiledShots")
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -82,16 +87,19 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add_setting_options(parser, "loop", Loop)
     add_setting_options(parser, "physics", Physics)
     add_setting_options(parser, "motion within a frame", Motion)
+    add_setting_options(parser, "mprage and tse (unpaced, with 8 coils, through the chain default)", Trains)
     add_setting_options(parser, "protocol (matrix and field of view default to an object file's)", Protocol)
 
 
 def run(args: argparse.Namespace) -> int:
     from ksteer_gadgets.chains import chain_names, find_chain
     from ksteer_gadgets.mrd.messages import Image, Text
-    from ksteer_sequences.scanner import VirtualScanner
 
     name = args.chain or (args.config.name if args.config else "")
     usual = next((values for word, values in _EXPERIMENTS.items() if word in name), {})
+    if is_train := str(getattr(args, "sequence", "")).lower() in TRAIN_SEQUENCES:
+        usual, args.feedback = {"coils": 8, "paced": False}, "none"
+        args.chain = args.chain or (None if args.config else "default")
     recording = _recording(args)
     if recording and recording.trajectory is not None:
         usual = {"sequence": "radial-gre"} | usual
@@ -106,9 +114,7 @@ def run(args: argparse.Namespace) -> int:
     if len(set(paths)) < len(paths):
         raise KsteerError("-o, --raw and --recorded need different files")
     loop, physics = Loop(**given_settings(args, Loop)), Physics(**given_settings(args, Physics))
-    given = configured_hardware() | given_settings(args, Protocol)
-    subject, protocol = (recording, Protocol(**given)) if recording else _subject(args.object, physics, given)
-    scanner = VirtualScanner(subject, protocol, loop, Motion(**given_settings(args, Motion)))
+    scanner = _train_scanner(args, loop, physics) if is_train else _scanner(args, recording, loop, physics)
     findings: list[str] = []
     with ExitStack() as stack:
         save_image = stack.enter_context(_saving(args.output, args.force, as_images=True))
@@ -124,8 +130,54 @@ def run(args: argparse.Namespace) -> int:
 
         destination = _destination(stack, args, loop, _implied_settings(name, loop, physics))
         record = scanner.run(destination, on_received, save_raw)
-    _report(record, findings, expected_plans=args.feedback != "none")
+    if isinstance(record, float):
+        print(f"scan time {record:.1f} s; received {len(findings)} image{'s' * (len(findings) != 1)}")
+        print(*filter(None, findings), sep="\n")
+    else:
+        _report(record, findings, expected_plans=args.feedback != "none")
     return 0
+
+
+def _scanner(
+    args: argparse.Namespace, recording: "Recording | None", loop: Loop, physics: Physics
+) -> "VirtualScanner":
+    from ksteer_sequences.scanner import VirtualScanner
+
+    motion, given = given_settings(args, Motion), configured_hardware() | given_settings(args, Protocol)
+    _refuse(
+        given_settings(args, Trains).keys() | motion.keys() & {"motion_file", "neck_stays"},
+        f"--sequence {loop.sequence}",
+    )
+    subject, protocol = (recording, Protocol(**given)) if recording else _subject(args.object, physics, given)
+    return VirtualScanner(subject, protocol, loop, Motion(**motion))
+
+
+def _train_scanner(args: argparse.Namespace, loop: Loop, physics: Physics) -> "TrainScanner":
+    from ksteer_gadgets.planning.reference import load_reference
+    from ksteer_sequences.head import drawn_head, head_from_image
+    from ksteer_sequences.train_scanner import TrainScanner
+
+    given = given_settings(args, Physics) | given_settings(args, Loop) | given_settings(args, Motion)
+    _refuse(
+        given.keys() - _APPLY_TO_TRAINS | ({"recorded"} if args.recorded else set()),
+        f"--sequence {loop.sequence}",
+    )
+    protocol = TrainProtocol.usual(
+        loop.sequence, **configured_hardware() | given_settings(args, TrainProtocol)
+    )
+    shape = protocol.volume_shape
+    if args.object == "head":
+        head = drawn_head(shape, (shape[0] * protocol.thickness_mm, *protocol.fov_mm[1:]))
+    elif len(images := load_reference(Path(args.object)).images) > 1:
+        head = head_from_image(images[:, 0], shape)
+    else:
+        raise KsteerError(f"{loop.sequence} scans a whole head, and {args.object} holds one slice")
+    return TrainScanner(head, protocol, loop, physics, Motion(**given_settings(args, Motion)))
+
+
+def _refuse(names: Iterable[str], subject: str) -> None:
+    for name in sorted(names):
+        raise KsteerError(f"--{name.replace('_', '-')} does not apply to {subject}")
 
 
 def _recording(args: argparse.Namespace) -> "Recording | None":
@@ -136,8 +188,7 @@ def _recording(args: argparse.Namespace) -> "Recording | None":
     from ksteer_sequences.recording import load_recording
 
     given = given_settings(args, Physics) | given_settings(args, Protocol)
-    if unused := sorted(given.keys() - _APPLY_TO_RECORDINGS) + ["matrix"] * bool(args.matrix):
-        raise KsteerError(f"--{unused[0].replace('_', '-')} does not apply to a recording")
+    _refuse([*given.keys() - _APPLY_TO_RECORDINGS, *["matrix"] * bool(args.matrix)], "a recording")
     recording = load_recording(args.recorded, args.slice, lambda text: print(text, file=sys.stderr))
     return replace(recording, added_noise=given.get("noise", 0.0), seed=given.get("seed", 0))
 

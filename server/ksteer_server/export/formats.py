@@ -9,11 +9,14 @@ from ksteer_gadgets.errors import KsteerError
 Exporter = Callable[[Path, Path, Callable[[str], None]], None]
 """Takes the MRD image file, the path to write, and somewhere to report to."""
 
+MOTION_PLOT = "motion.png"
 _HDF5 = (".h5", ".hdf5", ".mrd")
 _EXPORTERS = {
     ".dcm": "dicom:write_dicom",
     ".nii": "nifti:write_nifti",
     ".nii.gz": "nifti:write_nifti",
+    ".tsv": "motion:write_table",
+    MOTION_PLOT: "motion:write_plot",
     ".png": "pictures:write_png",
     ".gif": "pictures:write_gif",
 }

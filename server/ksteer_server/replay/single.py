@@ -4,7 +4,7 @@ import contextlib
 import tempfile
 from collections import Counter
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from itertools import chain
 from os import PathLike
 from pathlib import Path
@@ -22,7 +22,7 @@ from ksteer_gadgets.mrd.hdf5_writer import Hdf5Writer
 from ksteer_gadgets.mrd.header_xml import parse_header
 from ksteer_gadgets.mrd.messages import ConfigName, HeaderXml, Image, Readout, Text
 from ksteer_server.atomic import atomic_output
-from ksteer_server.export.formats import exporter_for
+from ksteer_server.export.formats import MOTION_PLOT, exporter_for
 from ksteer_server.replay.remote import exchange
 from ksteer_server.replay.source import open_scan, paced
 
@@ -52,7 +52,8 @@ def replay(
 ) -> int:
     """Write the images to every output, in the format of its suffix, and return their number.
 
-    `report` gets the chain's notes and warnings; `progress`, the share read and the images so far.
+    `report` gets the chain's notes and warnings; `progress`, the share read, or that done of a long
+    reconstruction, and the images so far.
     """
     options = options or ReplayOptions()
     file = MessageFile(source, options.group, options.config)
@@ -71,11 +72,35 @@ def replay(
         with file.blaming_cut():
             image_count = _reconstruct(file, store, options, report, progress)
         for partial, exporter in zip(partials, exporters, strict=True):
-            if exporter and image_count:
+            if exporter and image_count and partial.name.lower().endswith(MOTION_PLOT):
+                _plot_motion(source, store, partial, options, report, progress)
+            elif exporter and image_count:
                 exporter(store, partial, report)
             elif not exporter and partial != store:
                 partial.write_bytes(store.read_bytes())
     return image_count
+
+
+def _plot_motion(
+    source: str | PathLike[str],
+    store: Path,
+    path: Path,
+    options: ReplayOptions,
+    report: Callable[[str], None],
+    progress: Callable[[float, int], None],
+) -> None:
+    """The uncorrected image takes a second replay, which a pipe cannot give."""
+    from ksteer_server.export.motion import traced_images, write_plot
+
+    uncorrected = None
+    if (
+        Path(source).is_file()
+        and traced_images(store)
+        and "correct_motion" in find_chain(options.chain).settings
+    ):
+        plain = replace(options, settings={**options.settings, "correct_motion": False}, realtime=False)
+        replay(source, [uncorrected := path.with_name("uncorrected.h5")], plain, ignore, progress)
+    write_plot(store, path, report, uncorrected)
 
 
 def _reconstruct(
@@ -95,6 +120,7 @@ def _reconstruct(
         is_recording=not options.realtime,
     )
     counts: Counter[str] = Counter()
+    scan.advance = lambda share: progress(share, counts["images"])
 
     def watched(messages: Iterable[Any]) -> Iterator[Any]:
         for message in messages:
