@@ -14,7 +14,7 @@ from benchmarks.support import DATA_DIR
 
 sys.path.insert(0, str(DATA_DIR.parent / "cases"))
 import moving_head
-from moving_head import SCENES, STILL, pose
+from moving_head import SCENES
 
 HEADS = {"ixi034": "tuning", "ixi441": "held out", "studyforrest": "held out"}
 Scene = Callable[[float, int], np.ndarray]
@@ -90,6 +90,3 @@ class Study(moving_head.Study):
         """(shot, 6) as in `motion.tsv`. The script's axes run (z, y, x), which reverses turns."""
         rows = np.array([scene(shot, len(self.shots)) for shot in range(len(self.shots))])
         return np.hstack([rows[:, 2::-1], -np.deg2rad(rows[:, :2:-1])])
-
-
-__all__ = ["EIGHT_DEGREES", "HEADS", "SCENES", "STILL", "Study", "pose", "restless"]

@@ -14,6 +14,7 @@ from ksteer_gadgets.mrd.messages import HeaderXml
 from ksteer_sequences.motion import Disturbances
 from ksteer_sequences.motion_file import read_motion
 from ksteer_sequences.protocol import TrainProtocol
+from ksteer_sequences.pulseq.trains import train_sequence
 from ksteer_sequences.scan_settings import Loop, Motion, Physics
 from ksteer_sequences.server_link import Destination, ServerLink
 from ksteer_sequences.train_simulator import TrainSimulator
@@ -25,7 +26,7 @@ class TrainScanner:
     ) -> None:
         self._recorded = read_motion(Path(motion.motion_file)) if motion.motion_file else np.zeros((1, 6))
         self._simulator, self._loop, self._motion = (
-            TrainSimulator(loop.sequence, protocol, head, physics),
+            TrainSimulator(train_sequence(loop.sequence, protocol), head, physics),
             loop,
             motion,
         )

@@ -14,7 +14,8 @@ from ksteer_gadgets.mrd.header import TICK_S
 from ksteer_gadgets.mrd.messages import Readout
 from ksteer_sequences.head import GEOMETRY, TISSUES, dipole_coil, neck_share
 from ksteer_sequences.protocol import TrainProtocol
-from ksteer_sequences.pulseq.trains import MPRAGE_FLIP_DEG, train_sequence
+from ksteer_sequences.pulseq.definitions import recorded_protocol
+from ksteer_sequences.pulseq.trains import MPRAGE_FLIP_DEG
 from ksteer_sequences.scan_settings import Physics
 from ksteer_sequences.seq_contrast import header_of
 from ksteer_sequences.seq_layout import layout_of
@@ -32,8 +33,9 @@ Course = Callable[[np.ndarray], np.ndarray]
 class TrainSimulator:
     """Each tissue's signal follows the pulses, which are taken as ideal. A slice moves only in its plane."""
 
-    def __init__(self, kind: str, protocol: TrainProtocol, head: np.ndarray, physics: Physics) -> None:
-        sequence = train_sequence(kind, protocol)
+    def __init__(self, sequence: pp.Sequence, head: np.ndarray, physics: Physics) -> None:
+        """The sequence is one that `train_sequence` built, or that was read from its file."""
+        protocol = TrainProtocol(**recorded_protocol(sequence))
         self._protocol, self._head, self._physics, self._layout = protocol, head, physics, layout_of(sequence)
         self.header, samplings = header_of(sequence, self._layout), self._layout.readouts
         self.header.coil_labels = [f"C{number}" for number in range(physics.coils)]
@@ -43,7 +45,7 @@ class TrainSimulator:
             for name in ("flags", "segment", "slice", "kspace_encode_step_2")
         }
         self.shot_count = int(self._fields["segment"].max()) + 1
-        if kind == "mprage":
+        if self.header.ti_ms:
             signals = _spoiled_signals(sequence, protocol.flip_deg or MPRAGE_FLIP_DEG)[
                 [one.shot for one in samplings]
             ]
@@ -51,13 +53,13 @@ class TrainSimulator:
             echoes_s = np.array([[np.median(one.since_excitation_s)] for one in samplings])
             tr_s = 1e-3 * (self.header.tr_ms or 0)
             signals = (1 - np.exp(-tr_s / _T1_S)) * np.exp(-echoes_s / _T2_S)
-        distances = np.abs([one.trajectory[0, 1] for one in samplings]) + (
-            self._fields["flags"] & (flags.CALIBRATION | flags.NAVIGATOR)
-        )
-        distances += np.abs(self._fields["kspace_encode_step_2"] - protocol.partitions // 2)
-        # The brightest tissue is 1 at the centre of k-space, as `noise` assumes.
+        # The brightest tissue is 1 in the central partition, as `noise` assumes.
+        is_central = self._fields["kspace_encode_step_2"] == protocol.partitions // 2
+        is_central &= self._fields["flags"] & (flags.CALIBRATION | flags.NAVIGATOR) == 0
         signals = signals * _DENSITIES
-        self._signals = (signals / np.abs(signals[np.argmin(distances)]).max()).astype(np.float32)
+        self._signals = (signals / np.abs(signals[is_central] if is_central.any() else signals).max()).astype(
+            np.float32
+        )
 
     def readouts(self, course: Course, neck_stays: bool = False) -> Iterator[Readout]:
         """The noise scan, and then the sequence's readouts. The scout sees the head at rest."""
@@ -138,7 +140,7 @@ def _spoiled_signals(sequence: pp.Sequence, flip_deg: float) -> np.ndarray:
     for end_s, events in zip(ends_s, sequence.block_events.values(), strict=True):
         if events[1]:
             along, last_s = 1 - (1 - along) * np.exp((last_s - end_s) / _T1_S), end_s
-            if sequence.rf_library.type[events[1]] == "i":
+            if sequence.rf_library.type[events[1]] in "ir":
                 along = -along
             else:
                 signals.append(along * np.sin(flip_rad))

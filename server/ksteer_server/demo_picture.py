@@ -1,18 +1,22 @@
-"""The demo's picture: two steered scans of plain anatomy, and two plans for fine structure."""
+"""The demo's picture: a corrected head, a scan that stops itself, and two plans for fine structure."""
 
 from collections.abc import Sequence
 from pathlib import Path
 
 import numpy as np
+from matplotlib import style
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure, SubFigure
 from matplotlib.layout_engine import ConstrainedLayoutEngine
 
 from ksteer_gadgets.algorithms.fourier import to_kspace
 from ksteer_gadgets.algorithms.metrics import relative_error
+from ksteer_gadgets.loop.trace import ATTRIBUTE, Trace
 from ksteer_gadgets.planning.plan import Plan
+from ksteer_server.demo_head import MovedHead
 from ksteer_server.demo_scans import Outcome
-from ksteer_server.demo_steering import TARGET_ERROR, Rescued, Stopped
+from ksteer_server.demo_steering import TARGET_ERROR, Stopped
+from ksteer_server.export.motion import cuts, draw_trace
 
 _BACKGROUND, _TEXT, _FAINT, _ACCENT = "#101216", "#e8eaed", "#9aa0a6", "#4dd0e1"
 _DETAIL = np.s_[88:120, 112:144]
@@ -20,14 +24,14 @@ _LARGEST_ERROR = 0.25
 """Of white; the top of the error maps' scale."""
 
 
-def draw(stopped: Stopped, rescued: Rescued, outcomes: Sequence[Outcome], path: Path, software: str) -> None:
-    heights = [3.7, 3.7, *[6.9] * len(outcomes)]
+def draw(head: MovedHead, stopped: Stopped, outcomes: Sequence[Outcome], path: Path, software: str) -> None:
+    heights = [6.6, 3.7, *[6.9] * len(outcomes)]
     figure = Figure(
         (12, sum(heights)), dpi=130, facecolor=_BACKGROUND, layout=ConstrainedLayoutEngine(h_pad=0.07)
     )
     first, second, *others = figure.subfigures(len(heights), height_ratios=heights, squeeze=False).flat
-    _draw_stopped(first, stopped)
-    _draw_rescued(second, rescued)
+    _draw_head(first, head)
+    _draw_stopped(second, stopped)
     for block, outcome in zip(others, outcomes, strict=True):
         _draw_loop(block, outcome)
     figure.savefig(path, format="png", metadata={"Software": software})
@@ -60,25 +64,22 @@ def _draw_stopped(block: SubFigure, scan: Stopped) -> None:
     _show(result, scan.image, title, "gray", float(np.percentile(scan.image, 99.8)), _ACCENT)
 
 
-def _draw_rescued(block: SubFigure, scan: Rescued) -> None:
-    _head(block, f"Correct motion: twitches in {len(scan.record.spoiled_shots)} shots")
+def _draw_head(block: SubFigure, scan: MovedHead) -> None:
+    _head(block, "Correct a head that moves: a simulated MPRAGE, with no setting")
+    left, right = block.subfigures(1, 2, width_ratios=(1, 3), squeeze=False).flat
+    with style.context("dark_background"):
+        draw_trace(left, Trace.from_text(scan.corrected.meta[ATTRIBUTE][0]))
+    for axes in left.axes:
+        axes.set_facecolor(_BACKGROUND)
+        axes.tick_params(colors=_FAINT)
     columns = (
         (scan.still, "A still scan", _TEXT),
-        (scan.spoiled, "Doing nothing", _TEXT),
-        (scan.dropped, "Dropping those shots", _TEXT),
-        (scan.repeated, f"Corrected, {scan.record.repeated_readouts} lines again", _ACCENT),
+        (scan.uncorrected, f"Moving: {scan.error(scan.uncorrected):.1%} from it", _TEXT),
+        (scan.corrected, f"Corrected: {scan.error(scan.corrected):.1%}", _ACCENT),
     )
-    for axes, (image, title, colour) in zip(block.subplots(1, 4), columns, strict=True):
-        white = float(np.percentile(image, 99.8))
-        _show(axes, image, f"{title}: {relative_error(image, scan.full):.1%}", "gray", white, colour)
-        _draw_inset(axes, np.abs(_fitted(image, scan.full) - scan.full), 0.1 * scan.full.max())
-
-
-def _draw_inset(axes: Axes, error: np.ndarray, top: float) -> None:
-    inset = axes.inset_axes((0.62, 0.01, 0.37, 0.37), xticks=[], yticks=[])
-    inset.imshow(error, "inferno", vmin=0, vmax=top)
-    inset.text(0.04, 0.88, "error", color=_TEXT, size=8, transform=inset.transAxes)
-    inset.spines[:].set_color(_FAINT)
+    for panels, (image, title, colour) in zip(right.subplots(2, 3).T, columns, strict=True):
+        for axes, (plane, _), heading in zip(panels, cuts(image), (title, ""), strict=True):
+            _show(axes, plane, heading, "gray", float(np.percentile(plane, 98)), colour)
 
 
 def _fitted(image: np.ndarray, truth: np.ndarray) -> np.ndarray:

@@ -10,11 +10,9 @@ def test_the_demo_shows_a_gain_and_replaces_only_its_own_files(tmp_path):
     (tmp_path / "notes.txt").write_text("mine")
     result = ksteer("demo", "--out", tmp_path)
     assert result.status == 0, result.text
-    stopped, estimated, repeated, spoiled, dropped, still, *others = map(
-        float, re.findall(r"([\d.]+)%", result.text)
-    )
+    corrected, uncorrected, stopped, estimated, *others = map(float, re.findall(r"([\d.]+)%", result.text))
     assert max(stopped, estimated) < 3.6 and int(re.search(r"after (\d+) of 256", result.text)[1]) < 128
-    assert repeated < 1.1 * still < dropped and spoiled > 2 * still
+    assert corrected < 7 and uncorrected > 3 * corrected
     errors = np.reshape(others, (2, 3))
     assert (errors[:, 0] < 0.75 * errors[:, 1:].min(axis=1)).all()
     assert [stored_images(tmp_path / f"{name}.h5")[0].data.shape for name in ("cartesian", "radial")] == [

@@ -1,5 +1,6 @@
 """What the loop's gadgets say to each other along a chain."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
@@ -35,6 +36,8 @@ class GuidedShot:
 
     guides: list[Readout]
     scout: list[Readout]
+    is_newest: Callable[[], bool]
+    """No later shot has ended yet."""
 
 
 @dataclass(frozen=True)

@@ -61,6 +61,9 @@ class CheckShots(Gadget):
             yield from self._slice(frame)
 
     def _follow(self, shot: GuidedShot) -> None:
+        """Only for those who watch, so it gives way when readouts come faster than poses are fitted."""
+        if not shot.is_newest():
+            return
         from ksteer_gadgets.loop.follower import Follower
 
         # Readouts that cannot be followed are reported with their frame.

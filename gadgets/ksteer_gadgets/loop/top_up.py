@@ -1,18 +1,21 @@
 """Plans a second scan for a stock interpreter: the loop's policy, applied to a whole first scan."""
 
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import replace
+from typing import Any
 
 from ksteer_gadgets.chain import Chain
-from ksteer_gadgets.chains import find_chain
+from ksteer_gadgets.chains import find_chain, reconstruction_chain
 from ksteer_gadgets.errors import KsteerError
-from ksteer_gadgets.gadget import Scan, ignore
+from ksteer_gadgets.frames import CartesianFrame, CartesianVolume, MovedVolume
+from ksteer_gadgets.gadget import Gadget, Scan, Tell, ignore
 from ksteer_gadgets.layout import roles
 from ksteer_gadgets.layout.counters import encoding_of, is_cartesian
 from ksteer_gadgets.loop import policy
 from ksteer_gadgets.loop.gadgets import Steer, plan_content
 from ksteer_gadgets.loop.ledger import Goal, Ledger, Part
 from ksteer_gadgets.loop.messages import Steering
+from ksteer_gadgets.loop.reviewer import ReviewFrames
 from ksteer_gadgets.mrd.header import Header
 from ksteer_gadgets.mrd.messages import Readout
 from ksteer_gadgets.planning.plan import Plan
@@ -61,3 +64,28 @@ def top_up(
     estimate = "" if part.estimated_error is None else f"; the estimated error is {part.estimated_error:.3f}"
     report(f"{len(part.again)} spoiled readouts are to be repeated, and {len(part.new)} added{estimate}")
     return Plan(slice=ledger.slice, **plan_content(sampling, part, goal.target_error))
+
+
+def lost_shots(
+    header: Header, messages: Iterable[Any], settings: Mapping[str, object], report: Tell = ignore
+) -> list[tuple[int, int]]:
+    """The slice and segment of each shot that `default` could not correct."""
+    spec = reconstruction_chain("", ReviewFrames, _SpoiledShots, spoiled_shots="warn")
+    scan = Scan(header, report, is_recording=True, methods={"pocs": None})
+    found = [shots for shots in Chain(spec, scan, settings).run(messages) if isinstance(shots, list)]
+    if not found:
+        raise KsteerError("the shots of this scan could not be checked; it needs navigators or several coils")
+    return sorted({shot for shots in found for shot in shots})
+
+
+class _SpoiledShots(Gadget):
+    """Ends a chain with what was found in each frame whose shots could be checked."""
+
+    consumes = (CartesianFrame, CartesianVolume, MovedVolume)
+
+    def process(
+        self, frame: CartesianFrame | CartesianVolume | MovedVolume
+    ) -> Iterator[list[tuple[int, int]]]:
+        if "MotionMm" in (meta := frame.info.meta):
+            labels = meta.get("SpoiledShots", "").replace(",", " ").split()
+            yield [(frame.info.series.slice, int(label)) for label in labels]

@@ -93,7 +93,8 @@ class AssembleFrames(Gadget):
     def _guided_shot(self) -> list[GuidedShot]:
         guides, self._guides = self._guides, []
         scout = joined(self._side.calibration.waiting.get(self._key(guides[0].head), []))
-        return [GuidedShot(guides, list(scout))] if scout else []
+        self._last_guides = guides
+        return [GuidedShot(guides, list(scout), lambda: self._last_guides is guides)] if scout else []
 
     def _key(self, head: ReadoutHead) -> FrameKey:
         idx, user = head.idx, tuple(head.idx.user[number] for number in self._users) if self._users else ()

@@ -15,7 +15,8 @@ from ksteer_sequences.steady_state import Excitation
 from ksteer_sequences.train_order import GUIDE, SCOUT, Line, Shot
 
 MPRAGE_FLIP_DEG = 9.0
-_DUMMY_SHOTS, _SCOUT_DUMMIES = 2, 200
+_DUMMY_SHOTS, _SCOUT_DUMMIES = {"mprage": 5, "tse": 2}, 200
+"""A 90° pulse forgets what came before it, while fluid takes several inversions to settle."""
 _READOUT_S = 3e-3
 """Of an automatic dwell time: about 330 Hz a pixel, between SNR and the shift of fat."""
 _SPOILER_CYCLES, _CRUSHER_CYCLES = 2.0, 1.5
@@ -243,7 +244,7 @@ def train_sequence(
         )
 
     def settle() -> None:
-        for _ in range(_DUMMY_SHOTS if protocol.dummy_shots is None else protocol.dummy_shots):
+        for _ in range(_DUMMY_SHOTS[kind] if protocol.dummy_shots is None else protocol.dummy_shots):
             train.play(train.shots[0], ())
 
     if train.scout:

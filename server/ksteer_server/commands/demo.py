@@ -1,4 +1,4 @@
-"""`ksteer demo`: closed loops on a real head slice, and a picture of what they gain."""
+"""`ksteer demo`: a moving head and closed loops, with a picture of what they gain."""
 
 import argparse
 import os
@@ -8,7 +8,7 @@ from pathlib import Path
 from ksteer_gadgets.errors import KsteerError
 from ksteer_server.atomic import atomic_output
 
-HELP = "Run four closed-loop scans of a head slice, and draw the result."
+HELP = "Correct a moving head, run three closed-loop scans of a head slice, and draw the result."
 
 _MARK = "ksteer demo"
 _PICTURE = "comparison.png"
@@ -24,9 +24,10 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(args: argparse.Namespace) -> int:
     import h5py
 
+    from ksteer_server.demo_head import correct_head
     from ksteer_server.demo_picture import draw
     from ksteer_server.demo_scans import experiments, run_experiment
-    from ksteer_server.demo_steering import head_recording, repeat_spoiled, stop_at_target
+    from ksteer_server.demo_steering import head_recording, stop_at_target
     from ksteer_server.own_server import own_server
 
     outcomes = []
@@ -39,23 +40,24 @@ def run(args: argparse.Namespace) -> int:
             return stack.enter_context(atomic_output(path, overwrite=True))
 
         picture = output(_PICTURE)
+        head_paths = output("head.h5"), output("head-raw.mrd")
         scans = [(each, output(f"{each.name}.h5"), output(f"{each.name}-raw.mrd")) for each in experiments()]
         print("Starting a server. A first run compiles its kernels, which takes a minute or so.", flush=True)
         server = stack.enter_context(own_server())
-        print("Stopping at a target error ...", flush=True)
-        stopped = stop_at_target(recording := head_recording(), server.port)
-        print(f"  {stopped.summary()}\nCorrecting motion ...", flush=True)
-        rescued = repeat_spoiled(recording, server.port)
-        print(f"  {rescued.summary()}")
+        print("Correcting a head that moves ...", flush=True)
+        head = correct_head(server.port, *head_paths)
+        print(f"  {head.summary()}\nStopping at a target error ...", flush=True)
+        stopped = stop_at_target(head_recording(), server.port)
+        print(f"  {stopped.summary()}")
         for experiment, *paths in scans:
             print(f"{experiment.title} ...", flush=True)
             outcome = run_experiment(experiment, server.port, *paths)
             outcomes.append(outcome)
-            for path in paths:
-                with h5py.File(path, "r+") as file:
-                    file.attrs["Software"] = _MARK
             print(f"  {outcome.summary()}")
-        draw(stopped, rescued, outcomes, picture, _MARK)
+        for path in (*head_paths, *(path for _, *paths in scans for path in paths)):
+            with h5py.File(path, "r+") as file:
+                file.attrs["Software"] = _MARK
+        draw(head, stopped, outcomes, picture, _MARK)
     print(f"Open {args.out / _PICTURE}. The images (.h5) and the raw data (.mrd) are beside it.")
     return 0
 

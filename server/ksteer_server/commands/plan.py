@@ -11,7 +11,14 @@ from typing import TYPE_CHECKING, Any
 
 from ksteer_gadgets.errors import KsteerError
 from ksteer_gadgets.settings import declared_settings
-from ksteer_sequences.protocol import ANGLE_SEQUENCES, LINE_SEQUENCES, Hardware, Protocol
+from ksteer_sequences.protocol import (
+    ANGLE_SEQUENCES,
+    LINE_SEQUENCES,
+    TRAIN_SEQUENCES,
+    Hardware,
+    Protocol,
+    TrainProtocol,
+)
 from ksteer_server.atomic import atomic_output, refuse_existing
 from ksteer_server.commands.options import add_force, add_sequence_file, add_settings
 from ksteer_server.setting_options import add_setting_options, configured_hardware, given_settings
@@ -27,7 +34,7 @@ _SETTING_NAMES = {"lines": ("line_count", "line_method"), "angles": ("spoke_coun
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("kind", choices=("lines", "angles"))
+    parser.add_argument("kind", choices=("lines", "angles"), nargs="?", help="not needed with --top-up")
     source = parser.add_mutually_exclusive_group()
     source.add_argument(
         "--reference",
@@ -72,6 +79,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
+    if not (args.kind or args.top_up):
+        raise KsteerError("say what to plan: lines or angles")
     outputs = [path for path in (args.output, args.seq, args.write_scout) if path]
     inputs = [path for path in (args.reference, args.scout, args.scout_seq, args.from_plan) if path]
     inputs += args.top_up or []
@@ -88,6 +97,8 @@ def run(args: argparse.Namespace) -> int:
     if plan is None:
         _say("the scan needs no top-up, so nothing is written")
         return 0
+    if isinstance(plan, list):
+        return _write_shots(args, plan, protocol)
     with ExitStack() as stack:
         if args.seq:
             from ksteer_sequences.pulseq import build_sequence
@@ -129,17 +140,40 @@ def _write_scout(args: argparse.Namespace, protocol: Protocol) -> int:
     return 0
 
 
+def _write_shots(args: argparse.Namespace, shots: list[tuple[int, int]], protocol: Any) -> int:
+    from ksteer_sequences.pulseq.trains import train_sequence
+
+    if args.output:
+        raise KsteerError(f"{args.sequence} keeps its own order, so its top-up has no plan; give only --seq")
+    if args.seq:
+        _check_joinable(args.top_up[1], sequence := train_sequence(args.sequence, protocol, shots))
+        with atomic_output(args.seq, args.force) as partial:
+            _write(sequence, partial, args)
+    names = (f"{shot}" + f" of slice {index}" * (protocol.slices > 1) for index, shot in shots)
+    _say(
+        f"shots to repeat: {', '.join(names)}; " + (f"wrote {args.seq}" if args.seq else "--seq writes them")
+    )
+    return 0
+
+
 def _settings(args: argparse.Namespace) -> dict[str, object]:
-    chosen = zip(_SETTING_NAMES[args.kind], (args.count, args.method), strict=True)
+    if not args.kind and (args.count or args.method):
+        raise KsteerError("--count and --method go with lines or angles")
+    chosen = zip(_SETTING_NAMES[args.kind or "lines"], (args.count, args.method), strict=True)
     return dict(args.set) | {name: value for name, value in chosen if value is not None}
 
 
-def _top_up(args: argparse.Namespace) -> tuple["Plan | None", Protocol]:
+def _top_up(args: argparse.Namespace) -> tuple["Plan | list[tuple[int, int]] | None", Protocol]:
     """With the first scan's whole protocol, so that the two have one contrast."""
     from ksteer_sequences.top_up import plan_top_up
 
     raw, seq = args.top_up
     plan, sequence, recorded = plan_top_up(args.kind, raw, seq, _settings(args), _say)
+    if sequence in TRAIN_SEQUENCES:
+        if changed := sorted(given_settings(args, Protocol).keys() - declared_settings(Hardware).keys()):
+            raise KsteerError(f"a top-up of {sequence} keeps the first scan's {changed[0]}")
+        args.sequence = sequence
+        return plan, TrainProtocol(**_after(args, recorded))
     args.sequence = args.sequence or sequence
     return plan, Protocol(**_after(args, recorded))
 

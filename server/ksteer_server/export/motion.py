@@ -96,7 +96,7 @@ def draw_trace(figure: "SubFigure", trace: Trace) -> None:
         for number in numbers[trace.is_spoiled]:
             axes.axvspan(number - 0.5, number + 0.5, color="grey", alpha=0.4, linewidth=0)
     turns.set_xlabel("Shot" + " (grey: spoiled)" * bool(trace.is_spoiled.any()))
-    shifts.legend(ncols=3)
+    shifts.legend(ncols=3, loc="lower center", bbox_to_anchor=(0.5, 1), frameon=False, handlelength=1)
 
 
 def cuts(image: Image) -> list[tuple[np.ndarray, float]]:

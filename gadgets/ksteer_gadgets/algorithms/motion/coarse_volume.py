@@ -46,6 +46,8 @@ class CoarseVolume:
             self._seen = to_image(kspace, (1, 2, 3))
             self._scouted = binary_erosion(kspace.any(axis=(0, 3)), iterations=2)
         self._image: np.ndarray | None = None
+        self.is_alike: bool | None = None
+        """Whether the scout has the contrast of the readouts that are fitted, once that has been tried."""
         self.shade(has_shading=True)
 
     def reduced(self, shots: Shots) -> Shots:
@@ -94,7 +96,7 @@ class CoarseVolume:
         # The coils' drift follows from the last image.
         samples = samples if self._image is None else samples - drift.forward(self._image)
         self._image = solve_at_rest(
-            replace(frame, samples=samples, known_noise_std=self.noise_std), self._coils.maps
+            replace(frame, samples=samples, known_noise_std=self.noise_std), self._coils.maps, self._image
         )
         left = samples - plain.forward(self._coils.forward(self._image))
         weights = frame.fourier.weights * np.cos(np.pi * radii.clip(max=0.5))

@@ -20,6 +20,7 @@ from ksteer_gadgets.algorithms.solvers.projections import FIRST_THRESHOLD, proje
 
 _ALIKE_ERROR = 0.03**2
 """Repeats whose errors are below this count alike."""
+_NEAR_STEPS = 10
 
 
 def merged_lines(samples: np.ndarray, rows: np.ndarray, height: int, errors: np.ndarray) -> Measurement:
@@ -39,14 +40,19 @@ def line_maps(frame: Measurement, reference: np.ndarray | None, with_phase: bool
     return line_calibration(frame, reference).maps(frame.shape, with_phase=with_phase)
 
 
-def solve_at_rest(frame: Measurement, maps: np.ndarray) -> np.ndarray:
-    """The images (set, *spatial) under the prior of `pocs`, for any operator."""
+def solve_at_rest(frame: Measurement, maps: np.ndarray, near: np.ndarray | None = None) -> np.ndarray:
+    """The images (set, *spatial) under the prior of `pocs`, for any operator. `near` is a start."""
     coils, scale = Coils(maps), frame.brightness or 1.0
-    target = coils.adjoint(frame.coil_images) / np.float32(scale)
-    thresholds = FIRST_THRESHOLD, Edges.last_threshold(frame.noise_std / scale)
-    prior = Edges(len(frame.shape), levels=2 if coils.count > 1 else 3)
+    target, last = (
+        coils.adjoint(frame.coil_images) / np.float32(scale),
+        Edges.last_threshold(frame.noise_std / scale),
+    )
+    start, first = (target, FIRST_THRESHOLD) if near is None else (near / np.float32(scale), 3 * last)
+    normal, prior = Sense(frame.fourier, coils).normal, Edges(len(frame.shape), 2 if coils.count > 1 else 3)
     return (
-        project_and_shrink(Sense(frame.fourier, coils).normal, target, target, prior, thresholds).image
+        project_and_shrink(
+            normal, target, start, prior, (first, last), None if near is None else _NEAR_STEPS
+        ).image
         * scale
     )
 

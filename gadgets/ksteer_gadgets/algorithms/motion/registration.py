@@ -21,7 +21,9 @@ from ksteer_gadgets.algorithms.motion.shots import (
 )
 from ksteer_gadgets.algorithms.operators.nufft import COARSE_TOLERANCE, Nufft
 
-_MOST_STEPS, _SETTLED_MM, _LONGEST_STEP_MM = 12, 0.02, 6.0
+_SETTLED_MM, _LONGEST_STEP_MM = 0.03, 6.0
+_NEAR_MM = 0.7
+"""Within a turn of this size, a template's slopes are not sampled anew."""
 _RAMP_CELLS = 2
 """Samples count by their distance from the centre plus this, so that edges weigh more than shading."""
 _USUAL_MOVE = np.array([10, 10, 10, 0.2, 0.2, 0.2, 3, 1])
@@ -39,6 +41,7 @@ class Template:
         moments = [-2j * np.pi * at * seen for at in positions(seen.shape[1:])[::-1]]
         drifts = (slopes * image[:, None]).sum(axis=1)
         self._volumes = np.array([seen, *moments, *drifts], np.complex64)
+        self._last: tuple[Shots | None, np.ndarray, np.ndarray] = None, np.zeros(0), np.zeros(0)
 
     def sample(self, shots: Shots, poses: np.ndarray) -> np.ndarray:
         """(1 + move, coil, readout, sample): the samples without their shift, and their slopes.
@@ -46,7 +49,14 @@ class Template:
         The slopes are per mm and per radian.
         """
         turned, pixel_mm = shots.turned(poses), np.array(shots.pixel_mm, np.float32)
-        values = Nufft(turned, shots.shape, COARSE_TOLERANCE).forward(self._volumes)
+        fourier, (sampled, near, values) = Nufft(turned, shots.shape, COARSE_TOLERANCE), self._last
+        if (
+            sampled is shots
+            and np.quantile(distances_mm((poses - near)[:, MOVE] * [0, 0, 0, 1, 1, 1]), 0.9) < _NEAR_MM
+        ):
+            values[0] = fourier.forward(self._volumes[0])
+        else:
+            self._last = shots, poses, (values := fourier.forward(self._volumes))
         gradient, drifts = values[1:4] * pixel_mm[:, None, None, None], values[4:]
         samples = values[0] + np.einsum("rm,mcrn->crn", poses[:, MOVE].astype(np.float32), drifts)
         per_mm, turned_per_mm = (
@@ -68,7 +78,13 @@ class Registration(NamedTuple):
 
 
 def register(
-    probes: Shots, templates: Sequence[Template], start_mm: np.ndarray, noise_std: float, *, is_alike: bool
+    probes: Shots,
+    templates: Sequence[Template],
+    start_mm: np.ndarray,
+    noise_std: float,
+    *,
+    is_alike: bool,
+    most_steps: int = 12,
 ) -> Registration:
     """Unless the first template `is_alike` in contrast, each guide line takes its own mixture of them all.
 
@@ -81,7 +97,7 @@ def register(
     )[1]
     emphasis, weights = _emphasis(probes), np.ones(probes.samples.shape[1:], np.float32)
     noise = noise_std**2 * np.mean(emphasis**2, axis=1, keepdims=True)
-    for step in range(_MOST_STEPS):
+    for step in range(most_steps):
         poses = probes.in_pixels(poses_mm)[numbers]
         data = to_image(probes.unshifted(poses) * emphasis, (-1,))
         models = to_image(np.array([each.sample(probes, poses) for each in templates]) * emphasis, (-1,))
@@ -109,7 +125,7 @@ def register(
         if np.quantile(moved_mm, 0.9) < _SETTLED_MM:
             break
     energies = members @ np.square(np.abs(data)).mean(axis=0).sum(axis=1) + 1e-30
-    noise_share = np.median(members @ noise[:, 0] * data.shape[2] / energies)
+    noise_share = np.median((members @ noise[:, 0] * data.shape[2] / energies)[members.any(axis=1)])
     return Registration(
         poses_mm,
         members @ powers.sum(axis=1) / energies,
@@ -151,7 +167,7 @@ def _weights(powers: np.ndarray, floor: np.ndarray, members: np.ndarray, kinds: 
 def steadied(poses_mm: np.ndarray, variances: np.ndarray) -> np.ndarray:
     """Averages the poses of successive shots as far as noise explains their difference. Jumps stay."""
     steady, usual = poses_mm.copy(), np.median(variances, axis=0)
-    for part in (MOVE, slice(PHASE, GAIN)):
+    for part in (MOVE, slice(PHASE, GAIN)) if len(steady) > 1 else ():
         for _ in range(_STEADYING_ROUNDS):
             jumps = (np.diff(steady, axis=0) ** 2 / usual)[:, part].mean(axis=1)
             ties = np.pad(1 / (jumps + _LEAST_JUMP), 1)

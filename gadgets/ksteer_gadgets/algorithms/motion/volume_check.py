@@ -71,13 +71,13 @@ def check_volume(shots: Shots, noise_std: float, *, has_scout: bool) -> VolumeCh
         return Unposed(bool(has_seam or distances_mm(poses_mm).max() > _SEEN_MM))
     if fit and _is_still(poses_mm):
         return VolumeCheck(poses_mm, is_spoiled)
-    has_scout = fit is not None
+    has_scout, probes = fit is not None, scouted if is_alike else probes
+    volume.solve(rest, is_spoiled)
+    unposed_blur = volume.blur
 
     def refit(start_mm: np.ndarray) -> Registration:
-        if is_alike:
-            return register(scouted, [volume.scout], start_mm, volume.noise_std, is_alike=True)
-        templates = [volume.image, volume.scout][: 1 + has_scout]
-        return register(probes, templates, start_mm, volume.noise_std, is_alike=False)
+        templates = [volume.scout] if is_alike else [volume.image, volume.scout][: 1 + has_scout]
+        return register(probes, templates, start_mm, volume.noise_std, is_alike=is_alike)
 
     def improved(poses_mm: np.ndarray) -> np.ndarray:
         nonlocal fit
@@ -96,20 +96,23 @@ def check_volume(shots: Shots, noise_std: float, *, has_scout: bool) -> VolumeCh
         volume.shade(has_shading=True)
     else:
         poses_mm, is_spoiled = judged(unshaded, is_alike)
-    volume.solve(rest, is_spoiled)
-    unposed_blur = volume.blur
     volume.solve(poses_mm, is_spoiled)
     return VolumeCheck(poses_mm, is_spoiled, has_shading, volume.blur / (unposed_blur or 1))
 
 
 def scout_fit(volume: CoarseVolume, probes: Shots, start_mm: np.ndarray) -> tuple[Registration | None, bool]:
     """Also says whether the scout has the probes' contrast. If it does not, only guide lines can use it."""
-    fit = register(probes, [volume.scout], start_mm, volume.noise_std, is_alike=True)
-    if fit.misfits[fit.misfits > 0].min(initial=1) < _ALIKE_NOISE * fit.noise_share + _ALIKE_MISFIT:
-        return fit, True
-    if not probes.is_navigator.all():
+    if volume.is_alike is None:
+        first = probes.taking(probes.segments <= probes.segments[0] + 1)
+        fit = register(first, [volume.scout], start_mm, volume.noise_std, is_alike=True, most_steps=3)
+        volume.is_alike = bool(
+            fit.misfits[fit.misfits > 0].min(initial=1) < _ALIKE_NOISE * fit.noise_share + _ALIKE_MISFIT
+        )
+    if not (volume.is_alike or probes.is_navigator.all()):
         return None, False
-    return register(probes, [volume.scout], start_mm, volume.noise_std, is_alike=False), False
+    return register(
+        probes, [volume.scout], start_mm, volume.noise_std, is_alike=volume.is_alike
+    ), volume.is_alike
 
 
 def is_spread(probes: Shots, count: int) -> bool:
