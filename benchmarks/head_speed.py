@@ -95,8 +95,9 @@ def main() -> None:
         "Distance from the first",
     ]
     print_table("`ksteer replay` of 192 x 192 x 160 with 16 coils", columns, rows)
+    first_s, *later_s = poses_s
     print(
-        f"\nA pose takes {np.median(poses_s):.2f} s (median), {poses_s[1:].max():.2f} s at most, and the first {poses_s[0]:.2f} s."
+        f"\nA pose takes {np.median(later_s):.2f} s, at most {max(later_s):.2f} s; the first {first_s:.2f} s."
     )
 
 

@@ -1,6 +1,7 @@
 """`python mrzero_peer.py PHANTOM.npz IN.seq OUT.npy`, run by the Python that has MRzeroCore.
 
-The phantom's maps are (y, x); the signal is (coil, sample), all readouts in a row.
+The phantom's maps are ([z,] y, x), and it may give a `turn` and a `shift_mm`. The signal is (coil, sample),
+all readouts in a row.
 """
 
 import sys
@@ -18,7 +19,8 @@ maps = np.load(phantom_path)
 
 
 def volume(name: str) -> torch.Tensor:
-    return torch.tensor(maps[name].swapaxes(-1, -2)[..., None].copy())
+    values = maps[name] if maps["density"].ndim == 3 else maps[name][..., None, :, :]
+    return torch.tensor(values.swapaxes(-1, -3).copy())
 
 
 density = volume("density")
@@ -35,6 +37,9 @@ spins = MRzeroCore.VoxelGridPhantom(
 ).build()
 # Both are uniform, and one value in place of a map makes the simulation several times faster.
 spins.D, spins.T2dash = spins.D[:1], spins.T2dash[:1]
+if "turn" in maps:
+    turn, shift_mm = (torch.tensor(maps[name], dtype=torch.float32) for name in ("turn", "shift_mm"))
+    spins.voxel_pos = spins.voxel_pos @ turn.T + shift_mm / 1000
 sequence = MRzeroCore.Sequence.import_file(seq_path)
 # Which states to follow is decided for fluid, where they live longest.
 relaxation_s = [float(times.max()) for times in (spins.T1, spins.T2, spins.T2dash)]

@@ -4,6 +4,7 @@ import re
 
 import numpy as np
 import pytest
+from scipy.spatial.transform import Rotation
 
 from ksteer_gadgets.algorithms.metrics import relative_error
 from ksteer_gadgets.mrd import flags
@@ -78,7 +79,7 @@ def test_mprage_has_a_scout_guide_lines_and_its_centre_at_ti(order):
     is_inversion = [
         events[1] and sequence.rf_library.type[events[1]] == "i" for events in sequence.block_events.values()
     ]
-    inversions_s = ends_s[np.flatnonzero(is_inversion)] - 5.15e-3
+    inversions_s = ends_s[np.flatnonzero(is_inversion)] - 8.03e-3
     centre = lines[places(lines).index((10, 17))]
     assert np.diff(inversions_s) == pytest.approx(2.3)
     excited_s = centre.end_s - centre.since_excitation_s[-1]
@@ -199,3 +200,14 @@ def test_a_top_up_repeats_the_shot_with_a_nod(tmp_path, options, spoiled):
     assert "replaced by their repeats" in said and "WARNING" not in said
     plain, _ = replayed(raw, first, "--set", "correct_motion=false")
     assert relative_error(joined, truth) < min(0.04, relative_error(plain, truth) / 2)
+
+
+def test_the_inversion_is_adiabatic():
+    sequence = train_sequence("mprage", TrainProtocol.usual("mprage", rows=8, columns=8, navigators=False))
+    pulse = sequence.get_block(1).rf
+    gains, offsets_hz = (each.ravel() for each in np.meshgrid([0.6, 1, 1.3], [-300, 0, 300]))
+    along = np.tile([0.0, 0, 1], (9, 1))
+    for hz in pulse.signal:
+        fields = np.column_stack([gains * hz.real, gains * hz.imag, offsets_hz])
+        along = Rotation.from_rotvec(2 * np.pi * 1e-5 * fields).apply(along)
+    assert along[:, 2].max() < -0.95 and np.abs(pulse.signal).max() / sequence.system.gamma < 18e-6

@@ -10,7 +10,7 @@ import pypulseq as pp
 from ksteer_gadgets.errors import KsteerError
 from ksteer_sequences import train_order
 from ksteer_sequences.protocol import TrainProtocol
-from ksteer_sequences.pulseq.builder import Builder, playable_samples
+from ksteer_sequences.pulseq.builder import Builder, Event, playable_samples
 from ksteer_sequences.steady_state import Excitation
 from ksteer_sequences.train_order import GUIDE, SCOUT, Line, Shot
 
@@ -21,7 +21,9 @@ _READOUT_S = 3e-3
 """Of an automatic dwell time: about 330 Hz a pixel, between SNR and the shift of fat."""
 _SPOILER_CYCLES, _CRUSHER_CYCLES = 2.0, 1.5
 """Across a voxel of a volume."""
-_INVERSION_S, _INVERSION_SPOILER_PER_M = 10.24e-3, 4000
+_INVERSION_S, _INVERSION_SPOILER_PER_M = 16e-3, 4000
+_INVERSION_SWEEP = {"beta": 500, "mu": 6}
+"""About 950 Hz wide, at a peak B1 of 17 µT."""
 _MOST_READOUTS = 200_000
 
 
@@ -94,15 +96,7 @@ class Mprage(_Train):
         )
         used_s = builder.excitation_s + rest_s
         self._pause_s = builder.on_raster(self._wait("echo_spacing_ms", protocol.echo_spacing_ms, used_s))
-        self._inversion = pp.make_adiabatic_pulse(
-            "hypsec",
-            duration=_INVERSION_S,
-            dwell=1e-5,
-            adiabaticity=8,
-            delay=builder.system.rf_dead_time,
-            system=builder.system,
-            use="inversion",
-        )
+        self._inversion = _inversion(builder)
         self._spoiler = builder.trapezoid(_INVERSION_SPOILER_PER_M)
         centre = next(
             n for n, line in enumerate(self.shots[0].lines) if line and line.role != GUIDE and not line.kz
@@ -141,6 +135,16 @@ class Mprage(_Train):
             (self._spoiling_per_m, *-encoding),
             builder.duration_s(self._rewinder) + self._pause_s,
         )
+
+
+def _inversion(builder: Builder) -> Event:
+    """Adiabatic. Its area is 540°, so that it also inverts in simulators that take a pulse as instant."""
+    dead_s = builder.on_raster(builder.system.rf_dead_time)
+    rf = pp.make_adiabatic_pulse(
+        "hypsec", duration=_INVERSION_S, dwell=1e-5, delay=dead_s, system=builder.system, **_INVERSION_SWEEP
+    )
+    rf.signal *= 1.5 / abs(np.trapezoid(rf.signal, rf.t))
+    return rf
 
 
 class TurboSpinEcho(_Train):
