@@ -94,8 +94,9 @@ def main() -> None:
                 1,
                 ("tse", *VOLUME, "--echo-train-length", 28, "--te-ms", 100, "--tr-ms", 3000),
             ),
-            # So few partitions would make the train too short for its contrast to change.
-            ("mprage", SHAPE, COILS, ("mprage", *VOLUME, "--echo-spacing-ms", 30)),
+            ("mprage", SHAPE, COILS, ("mprage", *VOLUME)),
+            # As long as a train of 1 mm, so that its contrast changes as much.
+            ("mprage, slow train", SHAPE, COILS, ("mprage", *VOLUME, "--echo-spacing-ms", 30)),
         ):
             ksteer("sequence", *options, "-o", seq := Path(folder) / "scan.seq")
             subject, tissues = head(shape, coils)
@@ -113,7 +114,7 @@ def main() -> None:
     errors = [relative_error(pictures[name].data, still.data) for name in ("moving", "corrected")]
     print(f"\nFrom the still mprage: {errors[0]:.3f} uncorrected, {errors[1]:.3f} corrected.")
     print(f"Poses within {mm:.2f} mm and {np.rad2deg(rad):.2f}°.")
-    figure = Figure((13, 2.5), layout="constrained")
+    figure = Figure((14, 2.3), layout="constrained")
     for axes, (title, image) in zip(figure.subplots(1, len(pictures)), pictures.items(), strict=True):
         plane = image.data[0, image.data.shape[1] * 3 // 5].T[::-1, ::-1]
         axes.imshow(plane, "gray", vmin=0, vmax=np.quantile(plane, 0.995), interpolation="nearest")

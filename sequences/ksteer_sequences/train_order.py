@@ -11,7 +11,7 @@ IMAGING, GUIDE, SCOUT = "imaging", "guide", "scout"
 _SCOUT_SIZE, _CENTRE_LINES = (20, 24), 24
 _GUIDES = ((5, 2), (-2, 6), (-4, -5), (3, -4))
 """(kz, ky): far enough out to show a turn, and well within the scout."""
-_GOLDEN_SHARE = (3 - math.sqrt(5)) / 2
+GOLDEN_SHARE = (3 - math.sqrt(5)) / 2
 
 
 class Line(NamedTuple):
@@ -48,7 +48,7 @@ def guide_lines(protocol: TrainProtocol) -> list[Line]:
 def mprage_shots(protocol: TrainProtocol) -> list[Shot]:
     """Each runs through kz, and has a guide line before the end of each quarter."""
     rows, partitions, guides = _rows(protocol), _steps(protocol.partitions), guide_lines(protocol)
-    stride = round(_GOLDEN_SHARE * len(rows)) * (protocol.order == "spread")
+    stride = round(GOLDEN_SHARE * len(rows)) * (protocol.order == "spread")
     trains = []
     for first in range(len(rows)):
         train: list[Line | None] = [Line(kz, rows[(first + stride * kz) % len(rows)]) for kz in partitions]

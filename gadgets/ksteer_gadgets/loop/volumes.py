@@ -64,6 +64,10 @@ class VolumeReview:
         if not is_corrected:
             return plain
         if isinstance(frame, CartesianVolume):
+            # Earlier gadgets still hold the frame's own lines, so their memory is put to use.
+            if len(spare := frame.by_shot[0].grid.data.reshape(-1)) >= lines.samples.size:
+                spare[: lines.samples.size] = lines.samples.ravel()
+                lines = replace(lines, samples=spare[: lines.samples.size].reshape(lines.samples.shape))
             return MovedVolume(
                 info=replace(info, mixing=mixing), shots=lines, check=check, noise_std=noise_std
             )

@@ -61,7 +61,7 @@ class Builder:
         self._scout, self._usual_tr_ms = scout, usual.tr_ms
         self.counters = {"REP": frame, "SLC": slice_index} | ({"NAV": 1} if scout else {})
         self._is_volume = isinstance(protocol, TrainProtocol) and protocol.partitions > 1
-        self._shot_count = 0
+        self.shot_count = 0
         self._shot_start_s = self._phase_rad = 0.0
         self._excitation = self.pulse(flip_deg or protocol.flip_deg or usual.flip_deg, "excitation")
         rf, select = self._excitation
@@ -172,9 +172,9 @@ class Builder:
     def excite(self, rf_spoiling: bool) -> None:
         """Begin a shot."""
         self._shot_start_s = self.time_s
-        steps = self._shot_count * (self._shot_count + 1) // 2 if rf_spoiling else 0
+        steps = self.shot_count * (self.shot_count + 1) // 2 if rf_spoiling else 0
         self._phase_rad = math.radians(_RF_SPOILING_DEG * steps % 360)
-        self._shot_count += 1
+        self.shot_count += 1
         self.add_pulse(self._excitation, self._phase_rad)
 
     def acquire(self, adc: Event | None, *gradients: Event | None, **labels: int) -> None:

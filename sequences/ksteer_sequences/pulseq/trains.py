@@ -21,6 +21,7 @@ _READOUT_S = 3e-3
 """Of an automatic dwell time: about 330 Hz a pixel, between SNR and the shift of fat."""
 _SPOILER_CYCLES, _CRUSHER_CYCLES = 2.0, 1.5
 """Across a voxel of a volume."""
+_SPOILER_TO_CRUSHER = 7
 _INVERSION_S, _INVERSION_SPOILER_PER_M = 16e-3, 4000
 _INVERSION_SWEEP = {"beta": 500, "mu": 6}
 """About 950 Hz wide, at a peak B1 of 17 µT."""
@@ -159,6 +160,7 @@ class TurboSpinEcho(_Train):
         self._crushing_per_m = _CRUSHER_CYCLES * self._voxel_per_m if is_volume else builder.spoiling_per_m
         self._start_per_m = self._before_echo_per_m, 0, self._crushing_per_m + builder.rephasing_per_m
         self._balance_per_m = 2 * self._before_echo_per_m - self._readout.area
+        self._spoiler = builder.trapezoid(_SPOILER_TO_CRUSHER * self._crushing_per_m)
         self._starter = builder.trapezoid(*self._start_per_m)
         self._encoder = builder.trapezoid(
             self._balance_per_m, self._edge_per_m[0], self._crushing_per_m + self._edge_per_m[1]
@@ -229,7 +231,13 @@ class TurboSpinEcho(_Train):
                 (self._balance_per_m, *(crusher - self._encoding(line))),
                 encoder_s + self._waits_s[2],
             )
-        builder.move(self._encoder, (self._crushing_per_m, 0, 0))
+        # Refocusing pulses would let equal spoilers cancel, which brightens fluid and gives ghosts.
+        spoiling_per_m = (
+            self._spoiler.area
+            * (1 + builder.shot_count // self.protocol.slices * train_order.GOLDEN_SHARE % 1)
+            / 2
+        )
+        builder.move(self._spoiler, (spoiling_per_m * 0.6, 0, spoiling_per_m * 0.8))
 
 
 _KINDS = {"mprage": Mprage, "tse": TurboSpinEcho}

@@ -61,7 +61,7 @@ def espirit(
     operator = _pixel_operators(_signal_projector(centre, sampled, kernel), coarse_shape)
     blurred = along_axes(list(map(waves, sampled.shape, coarse_shape, np.divide(block, 4))), centre)
     brightness = root_sum_of_squares(blurred)
-    cubic = list(map(_cubic_weights, shape, coarse_shape))
+    cubic = list(map(cubic_weights, shape, coarse_shape))
 
     first, eigenvalue = _eigenvectors(operator, blurred + np.float32(1e-9))
     overlap = np.zeros_like(eigenvalue)
@@ -145,7 +145,7 @@ def _aligned(vectors: np.ndarray, weights: np.ndarray) -> np.ndarray:
 
 
 @lru_cache(maxsize=8)
-def _cubic_weights(size: int, coarse_size: int) -> np.ndarray:
+def cubic_weights(size: int, coarse_size: int) -> np.ndarray:
     """(fine, coarse) weights of periodic Catmull-Rom interpolation."""
     position = (np.arange(size) - size // 2) * coarse_size / size + coarse_size // 2
     t = np.abs((position[:, None] - np.arange(coarse_size) + coarse_size / 2) % coarse_size - coarse_size / 2)

@@ -48,7 +48,10 @@ class Wavelets:
             np.moveaxis(self._shrink_planes(np.moveaxis(images, pair, (-2, -1)), threshold), (-2, -1), pair)
             for pair in itertools.combinations(range(-self.axes, 0), 2)
         )
-        return sum(others, first) * np.float32(1 / (1 + len(others)))
+        total = np.ascontiguousarray(others.pop())
+        for other in (first, *others):
+            total += other
+        return np.multiply(total, np.float32(1 / (2 + len(others))), out=total)
 
     def _shrink_planes(self, images: np.ndarray, threshold: float) -> np.ndarray:
         planes = np.ascontiguousarray(images, np.complex64).reshape(-1, *images.shape[-2:])
