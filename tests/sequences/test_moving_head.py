@@ -32,11 +32,13 @@ SHOTS = 17
 
 
 @cache
-def simulator(order="linear"):
+def simulator(order="linear", coils=6, **given):
     """Odd along y and z, with voxels that are no cubes."""
-    protocol = TrainProtocol.usual("mprage", rows=35, columns=30, fov_y_mm=250, partitions=23, order=order)
+    protocol = TrainProtocol.usual(
+        "mprage", rows=35, columns=30, fov_y_mm=250, partitions=23, order=order, **given
+    )
     head = drawn_head(protocol.volume_shape, (176, 250, 256))
-    return TrainSimulator(train_sequence("mprage", protocol), head, Physics(coils=6))
+    return TrainSimulator(train_sequence("mprage", protocol), head, Physics(coils=coils))
 
 
 def step(times):
@@ -92,6 +94,18 @@ def test_a_lasting_move_above_a_neck_that_stays_is_corrected_at_any_scale():
     assert float(image.meta["MotionMm"][0]) == pytest.approx(7.9, abs=0.3) and not warnings
     plain, warnings = reconstructed(readouts, chain="grappa", spoiled_shots="warn")
     assert error(image) < min(0.07, error(plain) / 3) and "takes the chain default or pocs" in warnings
+
+
+def test_one_coil_is_corrected_and_does_without_a_central_shot():
+    scanner = simulator(coils=1, acceleration=1)
+    still, moved = (
+        reconstructed(scanner.readouts(course), scanner.header)[0]
+        for course in (
+            lambda times: 0 * step(times),
+            lambda times: step(times - 7) * ((times < 19.3) | (times > 19.7))[:, None],
+        )
+    )
+    assert moved.meta["SpoiledShots"] == ["19"] and relative_error(moved.data, still.data) < 0.05
 
 
 def test_without_guide_lines_a_spread_order_is_corrected_and_a_linear_one_is_not():

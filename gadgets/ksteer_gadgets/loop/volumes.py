@@ -64,6 +64,10 @@ class VolumeReview:
         if not is_corrected:
             return plain
         if isinstance(frame, CartesianVolume):
+            if frame.calibration is None and len(lines.samples) > 1 and damage > _NOTABLE_DAMAGE:
+                scan.warn(
+                    "without a scout, the coil maps come from the moving shots, so some motion may remain"
+                )
             # Earlier gadgets still hold the frame's own lines, so their memory is put to use.
             if len(spare := frame.by_shot[0].grid.data.reshape(-1)) >= lines.samples.size:
                 spare[: lines.samples.size] = lines.samples.ravel()

@@ -8,6 +8,8 @@ import pypulseq as pp
 
 from ksteer_sequences.pulseq.stimulation import load_model, memory_s, peak_stimulation
 
+_SAMPLES_AT_ONCE = 1_000_000
+
 
 class Demands(NamedTuple):
     """Gradient and slew rate are the vector's, which one axis must bear alone at some orientation."""
@@ -45,12 +47,17 @@ def demands_of(sequence: pp.Sequence, asc_file: str = "") -> Demands:
     is_pause = ~(at_corners[:, :-1].any(axis=0) | at_corners[:, 1:].any(axis=0))
     longest_s = raster_s * np.ceil(memory_s(model) / raster_s)
     cut_times_s = np.cumsum([0, *np.where(is_pause, np.minimum(steps_s, longest_s), steps_s)])
-    raster_times_s = (np.arange(-1, round(cut_times_s[-1] / raster_s) + 2) + 0.5) * raster_s
-    sampled = np.array([np.interp(raster_times_s, cut_times_s, axis) for axis in at_corners])
+    count, memory, peaks = round(cut_times_s[-1] / raster_s) + 2, round(longest_s / raster_s), []
+    for first in range(0, count, _SAMPLES_AT_ONCE):
+        steps = np.arange(max(first - memory, -1), min(first + _SAMPLES_AT_ONCE + 1, count))
+        sampled = np.array([np.interp((steps + 0.5) * raster_s, cut_times_s, axis) for axis in at_corners])
+        peaks.append(peak_stimulation((np.diff(sampled) / raster_s).astype(np.float32), raster_s, model))
+    as_written, worst = np.max(peaks, axis=0).tolist()
     return Demands(
         sum(sequence.block_durations.values()),
         1e3 * np.linalg.norm(at_corners, axis=0).max(),
         np.linalg.norm(np.diff(at_corners) / steps_s, axis=0).max(initial=0),
-        *peak_stimulation((np.diff(sampled) / raster_s).astype(np.float32), raster_s, model),
+        as_written,
+        worst,
         Path(asc_file).name if asc_file else "pypulseq's example model, not your scanner's (see --asc-file)",
     )

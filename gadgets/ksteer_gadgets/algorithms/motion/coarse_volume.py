@@ -28,7 +28,7 @@ _MOST_SPOKES = 4000
 class CoarseVolume:
     """Its samples are those of a few virtual coils, scaled to a peak near 1."""
 
-    def __init__(self, shots: Shots, noise_std: float) -> None:
+    def __init__(self, shots: Shots, noise_std: float, *, has_scout: bool = True) -> None:
         if shots.rows is None:
             shots = shots.taking(np.random.default_rng(0).random(len(shots)) < _MOST_SPOKES / len(shots))
         centre = shots.cropped(_CELLS).samples if shots.calibration is None else shots.calibration
@@ -41,7 +41,8 @@ class CoarseVolume:
             self._coils, self._seen = Coils(choose_estimator(frame)(frame)), frame.coil_images
             self._scouted = np.zeros(shape[:2], bool)
         else:
-            self._coils = Coils(Calibration(kspace).maps(shape, with_phase=False))
+            # From the moving shots themselves, a second set of maps would hold their ghosts.
+            self._coils = Coils(Calibration(kspace).maps(shape, with_phase=False)[: 1 + has_scout])
             kspace = resize_centred(kspace, shape)
             self._seen = to_image(kspace, (1, 2, 3))
             self._scouted = binary_erosion(kspace.any(axis=(0, 3)), iterations=2)

@@ -56,7 +56,7 @@ def check_volume(shots: Shots, noise_std: float, *, has_scout: bool) -> VolumeCh
 
     `has_scout`: the calibration was acquired apart from the shots, so that they can be compared with it.
     """
-    volume, count = CoarseVolume(shots, noise_std), int(shots.segments.max()) + 1
+    volume, count = CoarseVolume(shots, noise_std, has_scout=has_scout), int(shots.segments.max()) + 1
     is_guided = is_spread(volume.shots.taking(volume.shots.is_navigator), count)
     probes = volume.shots.taking(volume.shots.is_navigator == is_guided)
     is_posed, scouted = is_guided or is_spread(probes, count), volume.within_scout(probes)
@@ -92,7 +92,7 @@ def check_volume(shots: Shots, noise_std: float, *, has_scout: bool) -> VolumeCh
         return VolumeCheck(poses_mm, is_spoiled)
     volume.shade(has_shading=False)
     unshaded = refit(poses_mm)
-    if has_shading := bool(fit.misfits[~is_spoiled].sum() <= unshaded.misfits[~is_spoiled].sum()):
+    if has_shading := bool(fit.misfits[~is_spoiled].sum() < unshaded.misfits[~is_spoiled].sum()):
         volume.shade(has_shading=True)
     else:
         poses_mm, is_spoiled = judged(unshaded, is_alike)
