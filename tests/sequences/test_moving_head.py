@@ -108,6 +108,11 @@ def test_one_coil_is_corrected_and_does_without_a_central_shot():
     assert moved.meta["SpoiledShots"] == ["19"] and relative_error(moved.data, still.data) < 0.05
 
 
+def test_a_run_of_restless_shots_is_named():
+    readouts = scanned(lambda times: np.outer((times > 2) & (times < 6) & (times % 1 > 0.55), 2 * MOVE))
+    assert "within the shots 2, 3, 4, 5" in reconstructed(readouts, correct_motion=False)[1]
+
+
 def test_without_guide_lines_a_spread_order_is_corrected_and_a_linear_one_is_not():
     image, warnings = reconstructed(without_guides(scanned(step, "spread")))
     assert_poses(image, step(np.arange(SHOTS)), 0.8, 0.8)

@@ -144,15 +144,10 @@ def _numbered(
     """The shots' labels; the readouts, with shots numbered from 0; and the mixing to their virtual coils."""
     if isinstance(frame, NonCartesianFrame):
         assert frame.shots
-        return (
-            list(dict.fromkeys(frame.shots.segments.tolist())),
-            replace(frame.shots, segments=frame.shots.numbers),
-            None,
-        )
-    labels, centre = (
-        list(dict.fromkeys(frame.by_shot[0].labels.tolist())),
-        (frame.calibration or frame.lines).centre(KEPT_SIZE),
-    )
+        labels = list(dict.fromkeys(frame.shots.segments.tolist()))
+        return labels, replace(frame.shots, segments=frame.shots.numbers), None
+    labels = list(dict.fromkeys(frame.by_shot[0].labels.tolist()))
+    centre = (frame.calibration or frame.lines).centre(KEPT_SIZE)
     if not centre.any() or (len(centre) > 1 and Calibration(centre).line_count < SCANT_LINES):
         return labels, None, None
     mixing = virtual_coils(centre)

@@ -82,7 +82,7 @@ class CoarseVolume:
         edges = root_sum_of_squares(np.array([np.roll(image, 1, axis) - image for axis in range(3)]))
         return float(np.sqrt(edges).sum() ** 2 / (edges.sum() + 1e-30))
 
-    def solve(self, poses_mm: np.ndarray, is_spoiled: np.ndarray) -> np.ndarray:
+    def solve(self, poses_mm: np.ndarray, is_spoiled: np.ndarray, *, afresh: bool = False) -> np.ndarray:
         """Finds the image at rest. Returns (2, shot): the imaging readouts' misfit and energy."""
         lines = self.shots.taking(~self.shots.is_navigator & ~is_spoiled[self.shots.segments])
         poses, radii = lines.in_pixels(poses_mm[lines.segments]), np.linalg.norm(lines.trajectory, axis=-1)
@@ -96,9 +96,8 @@ class CoarseVolume:
         drift = CoilDrift(plain, self._slopes, poses[:, MOVE])
         # The coils' drift follows from the last image.
         samples = samples if self._image is None else samples - drift.forward(self._image)
-        self._image = solve_at_rest(
-            replace(frame, samples=samples, known_noise_std=self.noise_std), self._coils.maps, self._image
-        )
+        frame = replace(frame, samples=samples, known_noise_std=self.noise_std)
+        self._image = solve_at_rest(frame, self._coils.maps, None if afresh else self._image)
         left = samples - plain.forward(self._coils.forward(self._image))
         weights = frame.fourier.weights * np.cos(np.pi * radii.clip(max=0.5))
         energies = (np.square(np.abs([left, samples])) * weights).sum(axis=(1, 3))

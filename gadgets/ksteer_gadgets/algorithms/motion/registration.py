@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg import solveh_banded
 from scipy.ndimage import uniform_filter1d
+from scipy.spatial.transform import Rotation
 
 from ksteer_gadgets.algorithms.compute.arrays import positions
 from ksteer_gadgets.algorithms.fourier import to_image
@@ -22,7 +23,7 @@ from ksteer_gadgets.algorithms.motion.shots import (
 from ksteer_gadgets.algorithms.operators.nufft import COARSE_TOLERANCE, Nufft
 
 _SETTLED_MM, _LONGEST_STEP_MM = 0.03, 6.0
-_NEAR_MM = 0.7
+_NEAR_RAD = 0.014
 """Within a turn of this size, a template's slopes are not sampled anew."""
 _RAMP_CELLS = 2
 """Samples count by their distance from the centre plus this, so that edges weigh more than shading."""
@@ -50,10 +51,7 @@ class Template:
         """
         turned, pixel_mm = shots.turned(poses), np.array(shots.pixel_mm, np.float32)
         fourier, (sampled, near, values) = Nufft(turned, shots.shape, COARSE_TOLERANCE), self._last
-        if (
-            sampled is shots
-            and np.quantile(distances_mm((poses - near)[:, MOVE] * [0, 0, 0, 1, 1, 1]), 0.9) < _NEAR_MM
-        ):
+        if sampled is shots and np.quantile(np.linalg.norm((poses - near)[:, TURN], axis=1), 0.9) < _NEAR_RAD:
             values[0] = fourier.forward(self._volumes[0])
         else:
             self._last = shots, poses, (values := fourier.forward(self._volumes))
@@ -75,6 +73,8 @@ class Registration(NamedTuple):
     """What noise alone would leave."""
     variances: np.ndarray
     """Of the poses."""
+    are_guides: bool
+    """All shots had the same lines, so their misfits compare well."""
 
 
 def register(
@@ -92,9 +92,8 @@ def register(
     """
     numbers, poses_mm = probes.segments, start_mm.copy()
     members = (numbers == np.arange(len(poses_mm))[:, None]).astype(np.float32)
-    kinds = np.unique(
-        probes.entries if (are_guides := probes.is_navigator.all()) else 0 * numbers, return_inverse=True
-    )[1]
+    are_guides = probes.is_navigator.all()
+    kinds = np.unique(probes.entries if are_guides else 0 * numbers, return_inverse=True)[1]
     emphasis, weights = _emphasis(probes), np.ones(probes.samples.shape[1:], np.float32)
     noise = noise_std**2 * np.mean(emphasis**2, axis=1, keepdims=True)
     for step in range(most_steps):
@@ -131,15 +130,14 @@ def register(
         members @ powers.sum(axis=1) / energies,
         float(noise_share),
         np.einsum("sii->si", covariance),
+        bool(are_guides),
     )
 
 
 def _emphasis(probes: Shots) -> np.ndarray:
     """(readout, sample). It falls to zero at the coarse grid's edge, so that the columns stay apart."""
     radii = np.linalg.norm(probes.trajectory, axis=-1)
-    return ((radii * max(probes.shape) + _RAMP_CELLS) * np.cos(np.pi * radii.clip(max=0.5))).astype(
-        np.float32
-    )
+    return (radii * max(probes.shape) + _RAMP_CELLS) * np.cos(np.pi * radii.clip(max=0.5))
 
 
 def _median(values: np.ndarray) -> np.ndarray:
@@ -180,8 +178,6 @@ def steadied(poses_mm: np.ndarray, variances: np.ndarray) -> np.ndarray:
 
 def referred_to(poses_mm: np.ndarray, first_mm: np.ndarray) -> np.ndarray:
     """The moves from the pose `first_mm` to each of these."""
-    from scipy.spatial.transform import Rotation
-
     turns = rotations(poses_mm[:, TURN]) @ rotations(first_mm[TURN]).T
     shifts_mm = poses_mm[:, SHIFT] - turns @ first_mm[SHIFT]
     rest = (poses_mm - first_mm)[:, PHASE:]

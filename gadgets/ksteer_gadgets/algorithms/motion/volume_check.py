@@ -1,5 +1,6 @@
 """Finds where a head lay during each shot of a volume, and the shots in which it moved."""
 
+from collections import deque
 from collections.abc import Callable
 from dataclasses import dataclass
 
@@ -23,9 +24,13 @@ _ALIKE_NOISE, _ALIKE_MISFIT = 3, 0.08**2
 """A scout of the same contrast leaves at most this many times the noise, plus this share."""
 _MOST_ROUNDS, _REMEMBERED_ROUNDS, _SETTLED_MM = 14, 5, 0.05
 _STILL_MM, _STILL_RAD = 0.25, 0.015
-_NEIGHBOURS, _JUMP = 3, 1.5
+_NEIGHBOURS, _SOUND_SHARE, _JUMP = 8, 0.25, 1.5
+"""A shot's misfit is compared with the lower ones among its neighbours', which may be spoiled too."""
+_OWN_FIT_BLUR = 1.025
+"""Poses from the imaging readouts must sharpen the image, since nothing else vouches for them."""
 _LEAST_MISFIT, _MISFIT_PER_MM = 0.08**2, 0.02
 """The share of its probes' energy that a sound shot may leave, and of their signal for each mm of motion."""
+_UNLIKE_LINES = 6
 _SEAM_MISFIT = 0.03**2
 _SEEN_MM = 1.5
 """Poses that the order leaves partly unknown show motion from this distance on."""
@@ -67,7 +72,7 @@ def check_volume(shots: Shots, noise_std: float, *, has_scout: bool) -> VolumeCh
     if not is_posed:
         # Where the subject moved, the lines of neighbouring shots do not fit together.
         misfits, energies = volume.solve(rest, nothing)
-        has_seam = _stands_out(misfits, _SEAM_MISFIT * energies + np.median(misfits[misfits > 0])).any()
+        has_seam = _stands_out(misfits, _SEAM_MISFIT * energies + 1.5 * np.median(misfits[misfits > 0])).any()
         return Unposed(bool(has_seam or distances_mm(poses_mm).max() > _SEEN_MM))
     if fit and _is_still(poses_mm):
         return VolumeCheck(poses_mm, is_spoiled)
@@ -96,8 +101,9 @@ def check_volume(shots: Shots, noise_std: float, *, has_scout: bool) -> VolumeCh
         volume.shade(has_shading=True)
     else:
         poses_mm, is_spoiled = judged(unshaded, is_alike)
-    volume.solve(poses_mm, is_spoiled)
-    return VolumeCheck(poses_mm, is_spoiled, has_shading, volume.blur / (unposed_blur or 1))
+    volume.solve(poses_mm, is_spoiled, afresh=True)
+    blur_share = volume.blur / (unposed_blur or 1) * (1 if is_guided else _OWN_FIT_BLUR)
+    return VolumeCheck(poses_mm, is_spoiled, has_shading, blur_share)
 
 
 def scout_fit(volume: CoarseVolume, probes: Shots, start_mm: np.ndarray) -> tuple[Registration | None, bool]:
@@ -110,9 +116,8 @@ def scout_fit(volume: CoarseVolume, probes: Shots, start_mm: np.ndarray) -> tupl
         )
     if not (volume.is_alike or probes.is_navigator.all()):
         return None, False
-    return register(
-        probes, [volume.scout], start_mm, volume.noise_std, is_alike=volume.is_alike
-    ), volume.is_alike
+    fit = register(probes, [volume.scout], start_mm, volume.noise_std, is_alike=volume.is_alike)
+    return fit, volume.is_alike
 
 
 def is_spread(probes: Shots, count: int) -> bool:
@@ -129,7 +134,8 @@ def judged(fit: Registration, is_alike: bool) -> tuple[np.ndarray, np.ndarray]:
     Poses count from the scout if that has the probes' contrast, and otherwise from the first sound shot.
     """
     moved_mm = distances_mm(fit.poses_mm - np.median(fit.poses_mm, axis=0))
-    is_spoiled = _stands_out(fit.misfits, _LEAST_MISFIT + np.square(_MISFIT_PER_MM * moved_mm))
+    allowed = _LEAST_MISFIT + np.square(_MISFIT_PER_MM * moved_mm)
+    is_spoiled = _stands_out(fit.misfits, allowed * (1 if fit.are_guides else _UNLIKE_LINES))
     first, is_phase = int(np.argmax(~is_spoiled & (fit.misfits > 0))), np.arange(VOLUME_POSE_SIZE) == PHASE
     poses_mm = steadied(referred_to(fit.poses_mm, fit.poses_mm[first] * is_phase), fit.variances)
     return referred_to(poses_mm, poses_mm[first] * (is_phase | (not is_alike))), is_spoiled
@@ -137,7 +143,8 @@ def judged(fit: Registration, is_alike: bool) -> tuple[np.ndarray, np.ndarray]:
 
 def _stands_out(misfits: np.ndarray, allowed: np.ndarray) -> np.ndarray:
     """Above the shots both before and after, since a lasting move raises the misfit too."""
-    levels = np.median(sliding_window_view(np.pad(misfits, _NEIGHBOURS, "reflect"), _NEIGHBOURS), axis=1)
+    runs = sliding_window_view(np.pad(misfits, _NEIGHBOURS, "reflect"), _NEIGHBOURS)
+    levels = np.quantile(runs, _SOUND_SHARE, axis=1)
     return misfits > _JUMP * np.maximum(levels[: len(misfits)], levels[_NEIGHBOURS + 1 :]) + allowed
 
 
@@ -149,15 +156,12 @@ def _settle(improved: Callable[[np.ndarray], np.ndarray], poses_mm: np.ndarray) 
     """Iterates with Anderson's mixing: an image takes up much of its readouts' error, so steps fall short."""
     units = np.ones(VOLUME_POSE_SIZE)
     units[TURN], units[PHASE] = TURN_RADIUS_MM, 10
-    results: list[np.ndarray] = []
-    steps: list[np.ndarray] = []
+    results, steps = (deque[np.ndarray](maxlen=_REMEMBERED_ROUNDS) for _ in range(2))
     for _ in range(_MOST_ROUNDS):
         result = improved(poses_mm)
         if np.quantile(distances_mm(result - poses_mm), 0.9) < _SETTLED_MM:
             return
-        results, steps = (
-            [*results, result][-_REMEMBERED_ROUNDS:],
-            [*steps, ((result - poses_mm) * units).ravel()][-_REMEMBERED_ROUNDS:],
-        )
+        results.append(result)
+        steps.append(((result - poses_mm) * units).ravel())
         shares = np.linalg.lstsq(np.diff(steps, axis=0).T, steps[-1], 1e-3)[0]
         poses_mm = result - np.tensordot(shares, np.diff(results, axis=0), 1)
