@@ -18,7 +18,7 @@ from ksteer_gadgets.loop.trace import ATTRIBUTE, Trace
 from ksteer_gadgets.prepare.shots import volume_shots
 
 _LOST_ENERGY, _FEWEST_COILS, _MOST_COILS = 2e-3, 8, 12
-_WORST_BLUR = 1.015
+_WORST_BLUR = 1.03
 """Poses that blur a coarse image by more than this are not believed."""
 _MOST_SPOILED_SHARE = 1 / 3
 _WORKING_LIMIT_MM, _NOTABLE_DAMAGE = 20.0, 0.04**2

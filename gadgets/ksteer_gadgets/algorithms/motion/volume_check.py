@@ -26,7 +26,7 @@ _MOST_ROUNDS, _REMEMBERED_ROUNDS, _SETTLED_MM = 14, 5, 0.05
 _STILL_MM, _STILL_RAD = 0.25, 0.015
 _NEIGHBOURS, _SOUND_SHARE, _JUMP = 8, 0.25, 1.5
 """A shot's misfit is compared with the lower ones among its neighbours', which may be spoiled too."""
-_OWN_FIT_BLUR = 1.025
+_OWN_FIT_BLUR = 1.04
 """Poses from the imaging readouts must sharpen the image, since nothing else vouches for them."""
 _LEAST_MISFIT, _MISFIT_PER_MM = 0.08**2, 0.02
 """The share of its probes' energy that a sound shot may leave, and of their signal for each mm of motion."""
