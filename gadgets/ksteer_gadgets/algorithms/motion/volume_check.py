@@ -31,6 +31,8 @@ _OWN_FIT_BLUR = 1.04
 _LEAST_MISFIT, _MISFIT_PER_MM = 0.08**2, 0.02
 """The share of its probes' energy that a sound shot may leave, and of their signal for each mm of motion."""
 _UNLIKE_LINES = 6
+_SHADING_DOUBT = 1.25
+"""Real coils have a shading, so it is given up only if motion then raises the misfit this much more."""
 _SEAM_MISFIT = 0.03**2
 _SEEN_MM = 1.5
 """Poses that the order leaves partly unknown show motion from this distance on."""
@@ -44,7 +46,7 @@ class VolumeCheck:
     is_spoiled: np.ndarray
     """The subject moved within it."""
     has_shading: bool = True
-    """The coils' common shading, as their maps imply it, improved the fit."""
+    """The coils' common shading, as their maps imply it, agrees with the fit."""
     blur_share: float = 1.0
     """The blur of a coarse image under the poses, over that with no motion."""
 
@@ -97,7 +99,10 @@ def check_volume(shots: Shots, noise_std: float, *, has_scout: bool) -> VolumeCh
         return VolumeCheck(poses_mm, is_spoiled)
     volume.shade(has_shading=False)
     unshaded = refit(poses_mm)
-    if has_shading := bool(fit.misfits[~is_spoiled].sum() < unshaded.misfits[~is_spoiled].sum()):
+    shaded_rise, plain_rise = (
+        np.mean(sound := each.misfits[~is_spoiled]) - sound.min() for each in (fit, unshaded)
+    )
+    if has_shading := bool(shaded_rise < _SHADING_DOUBT * plain_rise):
         volume.shade(has_shading=True)
     else:
         poses_mm, is_spoiled = judged(unshaded, is_alike)
