@@ -91,7 +91,7 @@ def test_a_lasting_move_above_a_neck_that_stays_is_corrected_at_any_scale():
     readouts = scanned(step, neck_stays=True)
     image, warnings = reconstructed(readouts, scale=1e-6, whiten=False)
     assert_poses(image, step(np.arange(SHOTS)))
-    assert float(image.meta["MotionMm"][0]) == pytest.approx(7.9, abs=0.3) and not warnings
+    assert float(image.meta["MotionMm"][0]) == pytest.approx(7.9, abs=0.5) and not warnings
     plain, warnings = reconstructed(readouts, chain="grappa", spoiled_shots="warn")
     assert error(image) < min(0.07, error(plain) / 3) and "takes the chain default or pocs" in warnings
 

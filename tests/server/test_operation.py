@@ -181,12 +181,12 @@ def test_mid_scan_the_page_has_the_image_so_far_true_counts_the_motion_and_its_w
     def state():
         return json.loads(get(watched, "/state.json"))
 
-    def pause_at_the_45th(message):
+    def pause_at_the_27th(message):
         sent.append(message)
-        while len(sent) == 1 + 45 and not seen and time.monotonic() < until_s:
+        while len(sent) == 1 + 27 and not seen and time.monotonic() < until_s:
             now = state()
             is_reviewed = now["motion"] and now["motion"]["scan"] == now["scans"][0]["name"]
-            if now["scans"][0]["readout_count"] == 45 and is_reviewed and max(now["motion"]["mm"]) > 1:
+            if now["scans"][0]["readout_count"] == 27 and is_reviewed and max(now["motion"]["mm"]) > 1:
                 seen.append(now)
 
     sent, seen, until_s = [], [], time.monotonic() + 60
@@ -196,7 +196,7 @@ def test_mid_scan_the_page_has_the_image_so_far_true_counts_the_motion_and_its_w
         Recording(kspace), Protocol(), Loop(paced=False), Motion(shift_shot=2, shift_deg=0)
     )
     destination = Destination(port=watched.port, config=ConfigName("planned-pocs"), settings=settings)
-    scanner.run(destination, on_sent=pause_at_the_45th)
+    scanner.run(destination, on_sent=pause_at_the_27th)
     (mid_scan,) = seen
     assert mid_scan["scans"][0]["image_count"] == 0 and mid_scan["image"]["part"] >= 1
     assert state()["motion"]["mm"][:4] == pytest.approx([0, 0, 2, 2], abs=0.2)

@@ -7,11 +7,13 @@ import math
 from collections import Counter, defaultdict
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from ksteer_gadgets.algorithms.planners.forecast import Forecast
 from ksteer_gadgets.loop.ledger import Goal, Ledger, Part
-from ksteer_gadgets.loop.review import Finding
+
+if TYPE_CHECKING:
+    from ksteer_gadgets.loop.review import Finding
 
 _MOST_REPEATS_OF_ONE = 2
 _ANCHOR_CHOICES = 6
@@ -37,7 +39,7 @@ def opening(ledger: Ledger, goal: Goal) -> list[Part]:
     return ledger.parts or [Part(blind.choose([], 1, 0), more=False)]
 
 
-def next_part(ledger: Ledger, finding: Finding, goal: Goal) -> Part | None:
+def next_part(ledger: Ledger, finding: "Finding", goal: Goal) -> Part | None:
     """None if the frame needs no more parts, or if a later review must decide."""
     if not ledger.is_open:
         return None
@@ -102,14 +104,14 @@ def _arrived(ledger: Ledger, readouts: Iterable[int]) -> list[Any]:
     )
 
 
-def _allowance(target: float, finding: Finding, repeats: bool) -> float:
+def _allowance(target: float, finding: "Finding", repeats: bool) -> float:
     """The error that missing readouts may leave. Where the shots disagree anyway, more gain little."""
     lasting = max(finding.inconsistency**2 - finding.passing**2 * repeats, 0)
     least = (2 if finding.has_moved else _LEAST_ALLOWANCE) * target
     return math.sqrt(max(target**2 - lasting, least**2, lasting * _SHARE_OF_DISAGREEMENT**2))
 
 
-def _guides(ledger: Ledger, finding: Finding, goal: Goal) -> list[Any]:
+def _guides(ledger: Ledger, finding: "Finding", goal: Goal) -> list[Any]:
     """Lines to repeat so that the poses are sure: one from the start, and one from each other place.
 
     Played together, they tie every place to the start. A place needs this once.

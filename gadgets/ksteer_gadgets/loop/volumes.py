@@ -21,8 +21,8 @@ _LOST_ENERGY, _FEWEST_COILS, _MOST_COILS = 2e-3, 8, 12
 _WORST_BLUR = 1.03
 """Poses that blur a coarse image by more than this are not believed."""
 _MOST_SPOILED_SHARE = 1 / 3
-_WORKING_LIMIT_MM, _NOTABLE_DAMAGE = 20.0, 0.04**2
-"""Beyond about 12 mm or 15°, the coils' drift is no longer linear, and the gaps in k-space are wide."""
+_WORKING_LIMIT_MM, _NOTABLE_DAMAGE = 15.0, 0.04**2
+"""Beyond a turn of about 12°, the coils' drift is no longer linear, and the gaps in k-space are wide."""
 
 
 class VolumeReview:
@@ -106,7 +106,7 @@ class VolumeReview:
         if check.is_spoiled.mean() > _MOST_SPOILED_SHARE:
             return "the subject moved within too many shots"
         if check.blur_share > _WORST_BLUR and not correct_motion:
-            return "the poses would blur the image"
+            return "the poses would blur the image; correct_motion=true applies them anyway"
         return None
 
     def _report(
