@@ -1,11 +1,13 @@
 import re
 
 import numpy as np
+import pytest
 from PIL import Image
 
 from tests.scans import ksteer, stored_images
 
 
+@pytest.mark.timeout(600)
 def test_the_demo_shows_a_gain_and_replaces_only_its_own_files(tmp_path):
     (tmp_path / "notes.txt").write_text("mine")
     result = ksteer("demo", "--out", tmp_path)

@@ -19,6 +19,8 @@ from ksteer_gadgets.planning.carriers import carried_plan
 from ksteer_gadgets.planning.plan import Plan
 from ksteer_sequences.feedback import PlanReceiver
 from tests.scans import connect, header, kspace_of, ksteer, lines, phantom, replies, xml_of
+from tests.sequences.test_moving_head import error as distance
+from tests.sequences.test_moving_head import scanned, simulator, step
 
 
 def configuration(**properties):
@@ -151,3 +153,9 @@ def test_gadgetrons_own_fft_gets_all_shots_together_and_lines_that_it_does_not_a
     chain = ElementTree.parse(tmp_path / "ksteer_plan_lines_stock.xml")
     properties = {node.get("name"): node.get("value") for node in chain.iter("property")}
     assert properties["ignore_segment"] == "true" and properties["line_method"] == "eq12"
+
+
+@pytest.mark.parametrize("external", ["execute"], indirect=True)
+def test_a_head_that_moves_is_corrected(external):
+    (image,) = external("default", scanned(step), simulator().header).images
+    assert distance(image) < 0.07 and float(image.meta["MotionMm"][0]) > 7
