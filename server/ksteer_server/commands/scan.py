@@ -37,7 +37,7 @@ _EXPERIMENTS: dict[str, dict[str, Any]] = {
     "fmri": {"scout": "none", "frames": 20, "activation": 0.05},
 }
 _APPLY_TO_RECORDINGS = {"noise", "seed", "tr_ms", "shot_readouts", "navigators"}
-_APPLY_TO_TRAINS = {"sequence", "scout", "paced", "coils", "noise", "seed"} | {
+_APPLY_TO_TRAINS = {"sequence", "scout", "paced", "deadline_ms", "coils", "noise", "seed"} | {
     name for name in declared_settings(Motion) if "spike" not in name
 }
 _REPORTED_META = ("EstimatedError", "EstimatedSnr", "RepeatedReadouts", "MotionMm", "SpoiledShots")
@@ -98,8 +98,10 @@ def run(args: argparse.Namespace) -> int:
     name = args.chain or (args.config.name if args.config else "")
     usual = next((values for word, values in _EXPERIMENTS.items() if word in name), {})
     if is_train := str(getattr(args, "sequence", "")).lower() in TRAIN_SEQUENCES:
-        usual, args.feedback = {"coils": 8, "paced": False}, "none"
-        args.chain = args.chain or (None if args.config else "default")
+        usual = {"coils": 8, "paced": False}
+        is_supervised = {"target_snr", "repeat_spoiled"} & dict(args.set).keys()
+        name = name or ("supervised" if is_supervised else "default")
+        args.chain = None if args.config else name
     recording = _recording(args)
     if recording and recording.trajectory is not None:
         usual = {"sequence": "radial-gre"} | usual
