@@ -94,6 +94,14 @@ class OpenFrame:
         self.expected = Expectation.from_encoding(self.encoding, is_cartesian(self.encoding, self.readouts))
         return self.expected.lines is not None
 
+    def flags_confirm_limits(self, end_flags: int) -> bool:
+        """For a frame that fills the header's limits: whether its newest readout says that no more follow."""
+        set_flags = self.readouts[-1].head.flags & end_flags
+        if set_flags and len(self.expected.partitions) < self.encoding.encoded.matrix[0]:
+            # Flags that ended earlier partitions too say nothing of those beyond the limits.
+            return all(set_flags & ~readout.head.flags for readout in self.readouts[:-1])
+        return bool(set_flags)
+
     def may_outgrow_limits(self) -> bool:
         """For a frame that fills the header's limits: whether there are signs that those are too small."""
         if self.readouts[0].head.flags & flags.FIRST_IN_SLICE:

@@ -150,7 +150,7 @@ class AssembleFrames(Gadget):
             or self._awaits_reference(key)
         ):
             return ready
-        is_flagged = readout.head.flags & _ENDS_FRAME
+        is_flagged = frame.flags_confirm_limits(_ENDS_FRAME)
         if is_flagged or self._limits_hold or not (self.scan.is_recording or frame.may_outgrow_limits()):
             self.scan.conclude("Frames", "a frame ends when its counters are full", "the header counts them")
             for other in list(self._full):
