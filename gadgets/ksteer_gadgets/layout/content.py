@@ -1,14 +1,25 @@
 """Whether Cartesian readouts encode an image at all."""
 
 from ksteer_gadgets.errors import KsteerError
-from ksteer_gadgets.layout.counters import position
+from ksteer_gadgets.layout.counters import position, step_limit
 from ksteer_gadgets.layout.echo import echo_sample, energy
 from ksteer_gadgets.layout.placeholder import is_placeholder
+from ksteer_gadgets.layout.steps import counters_of
 from ksteer_gadgets.mrd.header import Encoding
 from ksteer_gadgets.mrd.messages import Readout
 
 _POINTS_PER_ROW = 8
 """A spectroscopic image has hundreds of points in time, but few rows."""
+
+
+def lies_off_centre(readouts: list[Readout], encoding: Encoding) -> bool:
+    """Whether all lines, or all partitions, lie to one side of the centre of k-space."""
+    for step in (1, 2):
+        counters, limit = counters_of(readouts, step), step_limit(encoding, step)
+        centre = (limit and limit.center) or encoding.encoded.matrix[2 - step] // 2
+        if counters.any() and not counters.min() <= centre <= counters.max():
+            return True
+    return False
 
 
 def require_image(readouts: list[Readout], encoding: Encoding) -> None:

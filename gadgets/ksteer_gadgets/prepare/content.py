@@ -4,7 +4,7 @@ from collections.abc import Iterable, Iterator
 
 from ksteer_gadgets.errors import KsteerError
 from ksteer_gadgets.gadget import Gadget
-from ksteer_gadgets.layout.content import require_image
+from ksteer_gadgets.layout.content import lies_off_centre, require_image
 from ksteer_gadgets.layout.echo import is_blank
 from ksteer_gadgets.prepare.parts import RawFrame, held_bytes
 
@@ -33,6 +33,9 @@ class CheckContent(Gadget):
             for earlier in blank:
                 yield from self.process(earlier)
             yield frame
+        elif self._has_signal and frame.is_cartesian and lies_off_centre(frame.imaging, frame.encoding):
+            reason = "they only pad the edge of k-space"
+            self.scan.conclude("Frames", "zeros after a frame's end give no image", reason, self.scan.note)
         elif self._has_signal:
             self.scan.warn(f"a frame of slice {frame.info.series.slice} holds only zeros")
             yield frame
