@@ -259,8 +259,7 @@ def test_a_pipe_works(tmp_path, kind, name):
 @pytest.mark.parametrize(
     ("name", "start", "named"),
     [
-        ("scan.mrd", b"yardl\x01\0\0\0", "mrd_to_ismrmrd"),
-        ("scan.json", b'{"yardl":{"version":1', "MRD version 2"),
+        ("scan.json", b'{"yardl":{"version":1', "MRD version 2 as NDJSON"),
         ("P12345", np.float32(24).tobytes().ljust(34, b"\0") + b"GE_MED_NMR", "ge_to_ismrmrd"),
         ("P12345.7", np.float32(28.002).tobytes(), "ge_to_ismrmrd"),
         ("scan.lab", b"\x10\x20", "philips_to_ismrmrd"),

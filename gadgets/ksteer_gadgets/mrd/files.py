@@ -1,4 +1,4 @@
-"""Raw files of any kind that ksteer reads (HDF5, MRD stream, twix), told apart by content."""
+"""Raw files of any kind that ksteer reads (HDF5, MRD 1 or 2 stream, twix), told apart by content."""
 
 import io
 import shutil
@@ -12,12 +12,13 @@ from typing import Any
 
 from ksteer_gadgets.errors import KsteerError
 from ksteer_gadgets.limits import DEFAULT_LIMITS, MEGABYTE, Limits
-from ksteer_gadgets.mrd import wire
+from ksteer_gadgets.mrd import wire, yardl
 from ksteer_gadgets.mrd.foreign import START_BYTES, foreign_kind, is_bruker
 from ksteer_gadgets.mrd.messages import Close, ConfigName, ConfigText, Query, Text
+from ksteer_gadgets.mrd.version_2 import Version2Reader
 
 STANDARD_INPUT = Path("-")
-TWIX = "Siemens twix"
+TWIX, _STREAM = "Siemens twix", "MRD stream"
 _FIRST_MESSAGE_IDS = (wire.CONFIG_NAME, wire.CONFIG_TEXT, wire.HEADER, wire.TEXT, wire.QUERY, wire.IMAGE)
 _MOST_TWIX_MEASUREMENTS = 64
 _RAID_HEADER_BYTES = 9736
@@ -50,8 +51,8 @@ class _Rejoined(io.RawIOBase):
 class StreamFileReader:
     """A recorded wire stream, without its control messages. A truncated one is read as far as it goes."""
 
-    def __init__(self, source: Path | io.RawIOBase, limits: Limits) -> None:
-        self._source, self._limits = source, limits
+    def __init__(self, source: Path | io.RawIOBase, limits: Limits, reader_type: Callable[..., Any]) -> None:
+        self._source, self._limits, self._reader_type = source, limits, reader_type
         self.fraction_read = 0.0
         self.is_cut = False
 
@@ -59,7 +60,7 @@ class StreamFileReader:
         source = self._source
         size = source.stat().st_size if isinstance(source, Path) else 0
         with io.BufferedReader(io.FileIO(source) if isinstance(source, Path) else source, MEGABYTE) as stream:
-            reader = wire.MessageReader(stream, self._limits)
+            reader = self._reader_type(stream, self._limits)
             while True:
                 try:
                     message = reader.read()
@@ -88,7 +89,10 @@ class MessageFile:
             start, source = self._peek()
             is_stream = len(start) > 1 and int.from_bytes(start[:2], "little") in _FIRST_MESSAGE_IDS
             if is_stream and not is_twix(start) and not is_bruker(self.path):
-                self.kind, self._reader = "MRD stream", StreamFileReader(source, limits)
+                self.kind, self._reader = _STREAM, StreamFileReader(source, limits, wire.MessageReader)
+                return
+            if start.startswith(yardl.SIGNATURE):
+                self.kind, self._reader = "MRD version 2", StreamFileReader(source, limits, Version2Reader)
                 return
             stored = source if isinstance(source, Path) else self._spooled(source)
         except OSError as error:
@@ -149,7 +153,7 @@ class MessageFile:
     @property
     def ending(self) -> str:
         """What a cut file lacks."""
-        return "an end marker" if self.kind == TWIX else "a close message"
+        return "a close message" if self.kind == _STREAM else "an end marker"
 
     @contextmanager
     def blaming_cut(self) -> Iterator[None]:

@@ -3,9 +3,13 @@
 from collections.abc import Collection
 from pathlib import Path
 
-MRD_2 = (
-    "MRD version 2; ksteer reads version 1. Convert it with mrd_to_ismrmrd from github.com/ismrmrd/mrd: "
-    "`mrd_to_ismrmrd < FILE | ksteer replay - -o OUT.h5`"
+_MRD_2_NDJSON = (
+    "MRD version 2 as NDJSON. Make it binary with the mrd-python that wrote it: "
+    "`with mrd.NDJsonMrdReader(FILE) as r, mrd.BinaryMrdWriter(OUT) as w: r.copy_to(w)`"
+)
+_MRD_2_HDF5 = (
+    "MRD version 2 as HDF5. Make it binary with the C++ tool from github.com/ismrmrd/mrd: "
+    "`mrd_hdf5_to_stream FILE | ksteer replay - -o OUT.h5`"
 )
 _GE, _SCAN_ARCHIVE, _PHILIPS, _BRUKER = (
     f"{kind}. Convert it with {vendor}_to_ismrmrd from github.com/ismrmrd"
@@ -23,7 +27,7 @@ _PHILIPS_EXPORT = (
 )
 _IMAGE = "an image, not raw data; `ksteer plan --reference` and `ksteer scan --object` take images"
 _SIGNATURES = (
-    (0, (b"yardl", b'{"yardl"'), MRD_2),
+    (0, (b'{"yardl"',), _MRD_2_NDJSON),
     (34, (b"GE_MED_NMR", b"INVALIDNMR"), _GE),
     (0, (b"##TITLE",), _BRUKER),
     (128, (b"DICM",), f"DICOM: {_IMAGE}"),
@@ -61,6 +65,6 @@ def foreign_kind(path: Path, start: bytes) -> str | None:
 def foreign_hdf5_kind(path: Path, names: Collection[str]) -> str | None:
     """What an HDF5 file is, by the names at its top level or else by its own."""
     if "Mrd" in names:
-        return MRD_2
+        return _MRD_2_HDF5
     is_archive = {"ArchiveMetaData", "DownloadData.xml", "Header.xml"} & set(names)
     return _SCAN_ARCHIVE if is_archive or path.name.startswith("ScanArchive") else None

@@ -13,7 +13,7 @@ from ksteer_gadgets.limits import DEFAULT_LIMITS, Limits
 from ksteer_gadgets.mrd.header import INFERRED_FOV, Encoding, Header, Limit, Space
 from ksteer_gadgets.text import decode, decode_exactly, one_line, parse_xml
 
-_NAMESPACE = "http://www.ismrm.org/ISMRMRD"
+NAMESPACE = "http://www.ismrm.org/ISMRMRD"
 _TRAJECTORIES = ("cartesian", "epi", "radial", "goldenangle", "spiral", "other")
 _PARAMETER_TYPES = {"userParameterLong": int, "userParameterDouble": float, "userParameterString": str}
 _DESCRIPTIVE_SECTIONS = (
@@ -168,7 +168,7 @@ def _parameters(parent: Element | None) -> dict[str, int | float | str]:
 
 def header_to_xml(header: Header) -> bytes:
     """A header that the schema accepts. It omits <version>, since a mismatch stops Gadgetron's externals."""
-    root = Element("ismrmrdHeader", xmlns=_NAMESPACE)
+    root = Element("ismrmrdHeader", xmlns=NAMESPACE)
     _add_descriptions(root, header)
     _add(root, "experimentalConditions", H1resonanceFrequency_Hz=header.larmor_frequency_hz)
     for encoding in header.encodings:
@@ -270,7 +270,7 @@ def _add_parameters(parent: Element, parameters: dict[str, int | float | str]) -
 def with_parameter(xml: bytes, name: str, value: str) -> bytes:
     """The same header with one more user parameter."""
     root = parse_xml(decode(xml), "the MRD header")
-    root.set("xmlns", _NAMESPACE)
+    root.set("xmlns", NAMESPACE)
     if (parameters := root.find("userParameters")) is None:
         parameters = _add(root, "userParameters")
     _add_parameters(parameters, {name: value})
@@ -283,7 +283,7 @@ def declare_averages(xml: bytes, last_average: int) -> bytes:
     if any(limit.maximum >= last_average for limit in declared):
         return xml
     root = parse_xml(decode(xml), "the MRD header")
-    root.set("xmlns", _NAMESPACE)
+    root.set("xmlns", NAMESPACE)
     for encoding in root.findall("encoding"):
         counters = encoding.find("encodingLimits")
         counters = _add(encoding, "encodingLimits") if counters is None else counters

@@ -12,7 +12,6 @@ import numpy as np
 from ksteer_gadgets.errors import KsteerError
 from ksteer_gadgets.limits import DEFAULT_LIMITS, Limits
 from ksteer_gadgets.mrd import flags
-from ksteer_gadgets.mrd.foreign import MRD_2
 from ksteer_gadgets.mrd.messages import (
     NO_TRAJECTORY,
     AcquisitionHeader,
@@ -82,7 +81,9 @@ class MessageReader:
             return reader()
         # MRD version 2 begins with "yardl".
         if start == b"ya":
-            raise KsteerError(f"this stream is {MRD_2}")
+            raise KsteerError(
+                "this stream is MRD version 2; send it with `ksteer replay FILE --server HOST:PORT`"
+            )
         if message_id in _GADGETRON_CONTAINERS:
             raise KsteerError(
                 f"message {message_id} is a Gadgetron container: put ksteer before the accumulating gadgets"
