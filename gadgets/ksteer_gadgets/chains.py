@@ -51,9 +51,8 @@ def _own(*paths: str) -> tuple[str, ...]:
 
 
 _SORT = _own("prepare.sort:SortReadouts")
+_ECHOES, _CINE = _own("prepare.echoes:NumberEchoes", "prepare.cine:BinCardiacPhases")
 _PREPARE = _own(
-    "prepare.echoes:NumberEchoes",
-    "prepare.cine:BinCardiacPhases",
     "prepare.assemble:AssembleFrames",
     "prepare.content:CheckContent",
     "prepare.channels:FindNoisyChannels",
@@ -90,6 +89,7 @@ _DIRECT, _POCS, _WIENER, _FOCUSS, _KEYHOLE, _LFGP, _STCR, _FMRI = _own(
     "recon.stcr:Stcr",
     "recon.fmri:FmriDifference",
 )
+_PICKED = _CHOOSE, _DIRECT, _MERGE, _COMPRESS, _POCS, _FOCUSS
 
 
 def reconstruction_chain(
@@ -102,21 +102,16 @@ def reconstruction_chain(
     planners = () if planner is None else (planner,)
     check = () if _REVIEW in gadgets else (_CHECK,)
     return ChainSpec(
-        description, (*_SORT, *planners, *_PREPARE, *check, *gadgets, *_OUTPUT), defaults, bool(planner)
+        description,
+        (*_SORT, *planners, _ECHOES, _CINE, *_PREPARE, *check, *gadgets, *_OUTPUT),
+        defaults,
+        bool(planner),
     )
 
 
 _BUILT_IN = {
     "default": reconstruction_chain(
-        "Picks direct, pocs or focuss from the data, and says which.",
-        _REVIEW,
-        _CHOOSE,
-        _DIRECT,
-        _MERGE,
-        _COMPRESS,
-        _POCS,
-        _FOCUSS,
-        spoiled_shots="warn",
+        "Picks direct, pocs or focuss from the data, and says which.", _REVIEW, *_PICKED, spoiled_shots="warn"
     ),
     "direct": reconstruction_chain("FFT or gridding, then root sum of squares.", _DIRECT),
     "pocs": reconstruction_chain(
@@ -140,6 +135,20 @@ _BUILT_IN = {
     "lfgp": reconstruction_chain("Local-field extrapolation against the first repetition.", _LFGP),
     "stcr": reconstruction_chain("Spatial and temporal TV with reordering, over a series.", _COMPRESS, _STCR),
     "fmri": reconstruction_chain("The signed difference between two states of a series.", _COMPRESS, _FMRI),
+    "supervised": ChainSpec(
+        "Closed loop for a sequence with its own order: a verdict after each shot, then like default.",
+        (
+            *_SORT,
+            _ECHOES,
+            *_own("loop.supervisor:Supervise"),
+            *_PREPARE,
+            *_own("loop.average_reviewer:ReviewAverages"),
+            *_PICKED,
+            *_OUTPUT,
+        ),
+        {"spoiled_shots": "warn"},
+        names_planner=True,
+    ),
     "planned-pocs": reconstruction_chain(
         "Closed loop: planned lines, then pocs.", _REVIEW, _COMPRESS, _POCS, planner=_STEER_LINES
     ),

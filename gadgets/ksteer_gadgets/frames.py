@@ -8,7 +8,7 @@ import numpy as np
 
 from ksteer_gadgets.algorithms.calibration.line_grid import LineGrid
 from ksteer_gadgets.algorithms.motion.shots import Shots
-from ksteer_gadgets.loop.messages import Steering
+from ksteer_gadgets.loop.messages import Steering, Supervision
 from ksteer_gadgets.mrd.header import Space
 from ksteer_gadgets.mrd.messages import ReadoutHead
 
@@ -54,6 +54,7 @@ class FrameInfo:
     reference_kspace: np.ndarray | None = None
     """The planner's scout or reference k-space, as it stood when the frame ended."""
     steering: Steering | None = None
+    supervision: Supervision | None = None
     is_unfinished: bool = False
     """A copy of a steered frame so far, which is reviewed and gives no image."""
     flip: str = "none"

@@ -50,7 +50,7 @@ class Scan:
     report: Callable[[str], None] = ignore
     """Takes a line for the client and the log. Use `note` and `warn`."""
     publish_plan: Callable[[Any], None] = ignore
-    """Hands a `Plan` to the feedback link, without blocking."""
+    """Hands a `Plan` or a `Verdict` to the feedback link, without blocking."""
     send_now: Callable[[Any], None] = ignore
     """Sends an MRD message to the client at once, past any waiting reconstruction."""
     state_dir: Path | None = None

@@ -1,10 +1,12 @@
-"""The sequence's end of the feedback link: wait for a plan until a deadline, else use a fixed one."""
+"""The sequence's end of the feedback link: wait until a deadline for a plan, or for a verdict."""
 
 import contextlib
 import math
 import queue
 import secrets
 import time
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import replace
 from pathlib import Path
 from typing import Any, NamedTuple, Self
@@ -15,6 +17,7 @@ from ksteer_gadgets.errors import KsteerError
 from ksteer_gadgets.planning import link
 from ksteer_gadgets.planning.carriers import carried_plan
 from ksteer_gadgets.planning.plan import LARGEST_PLAN_BYTES, Plan
+from ksteer_gadgets.planning.verdict import REPEAT, STOP, Verdict, carried_verdict
 
 FALLBACK_METHOD = "fallback"
 _FIRST_RETRY_S, _LONGEST_RETRY_S = 0.002, 0.05
@@ -42,6 +45,9 @@ class PlanInbox:
         self.fallbacks: list[Fallback] = []
         self._plans: dict[tuple[int, int, int], Plan] = {}
         self._held: dict[int, Plan] = {}
+        self._verdicts: list[Verdict] = []
+        self._judged: dict[int, int] = {}
+        """By frame."""
         self._cancelled = False
 
     def wait(
@@ -51,20 +57,25 @@ class PlanInbox:
 
         A plan of the wrong kind, or for another matrix than `fallback` states, also falls back.
         """
-        until_s = time.monotonic() + deadline_s
-        patience_s = _FIRST_RETRY_S
-        while (plan := self._take(frame, slice, part)) is None:
-            remaining_s = until_s - time.monotonic()
-            if not self._receive(0 if self._cancelled else max(0, min(patience_s, remaining_s))):
-                if remaining_s <= 0 or self._cancelled:
-                    break
-                self._ask_again()
-                patience_s = min(2 * patience_s, _LONGEST_RETRY_S)
+        self._receive_until(lambda: self._find(frame, slice, part) is not None, deadline_s)
+        plan = self._find(frame, slice, part)
+        self._plans.pop((slice, frame, part), None)
         reason = f"no plan within {deadline_s * 1e3:g} ms" if plan is None else _misfit(plan, fallback)
         if plan is not None and not reason:
             return plan if plan.frame == frame else replace(plan, frame=frame)
         self.fallbacks.append(Fallback(frame, slice, reason))
         return replace(fallback, scan=self.scan, frame=frame, slice=slice, part=part, method=FALLBACK_METHOD)
+
+    def verdicts(self, judged: int, deadline_s: float, *, frame: int = 0) -> list[Verdict]:
+        """Those not yet given, oldest first. Waits up to `deadline_s` seconds for the one on shot `judged`.
+
+        That counts the frame's shots from 1. Act on every verdict: a repeat is at first asked for only once.
+        """
+        while self._receive(0):
+            pass
+        self._receive_until(lambda: self._judged.get(frame, 0) >= judged, deadline_s)
+        new, self._verdicts = self._verdicts, []
+        return new
 
     def cancel(self) -> None:
         """From any thread: stop waiting, now and later."""
@@ -79,13 +90,27 @@ class PlanInbox:
     def __exit__(self, *_: object) -> None:
         self.close()
 
-    def _take(self, frame: int, slice_index: int, part: int) -> Plan | None:
-        held = self._held.get(slice_index)
-        plan = self._plans.pop((slice_index, frame, part), None)
+    def _receive_until(self, has_come: Callable[[], bool], deadline_s: float) -> None:
+        until_s, patience_s = time.monotonic() + deadline_s, _FIRST_RETRY_S
+        while not has_come():
+            remaining_s = until_s - time.monotonic()
+            if not self._receive(0 if self._cancelled else max(0, min(patience_s, remaining_s))):
+                if remaining_s <= 0 or self._cancelled:
+                    break
+                self._ask_again()
+                patience_s = min(2 * patience_s, _LONGEST_RETRY_S)
+
+    def _find(self, frame: int, slice_index: int, part: int) -> Plan | None:
+        held, plan = self._held.get(slice_index), self._plans.get((slice_index, frame, part))
         return plan or (held if held and held.frame <= frame and not part else None)
 
-    def _keep(self, plan: Plan) -> None:
-        if plan.scan == self.scan:
+    def _keep(self, plan: Plan | Verdict) -> None:
+        if isinstance(plan, Verdict):
+            # After a reconnection, it may come twice.
+            if plan.judged > self._judged.get(plan.frame, 0):
+                self._judged[plan.frame] = plan.judged
+                self._verdicts.append(plan)
+        elif plan.scan == self.scan:
             self._plans[plan.slice, plan.frame, plan.part] = plan
             if plan.hold:
                 self._held[plan.slice] = plan
@@ -167,23 +192,27 @@ class PlanReceiver(PlanInbox):
         except zmq.Again:
             return False
         match message.split(b" ", 2):
-            case [link.PLAN, receipt, text]:
+            case [link.PLAN | link.VERDICT as word, receipt, text]:
                 with contextlib.suppress(KsteerError):  # An unreadable plan ends in a recorded fallback.
-                    self._keep(Plan.from_json(text))
+                    self._keep((Plan if word == link.PLAN else Verdict).from_json(text))
                 self._send(link.ACKNOWLEDGE, receipt, self.scan.encode())
         return True
 
 
+class VerdictReceiver(PlanReceiver):
+    """For a sequence that keeps its own order: call `verdicts` after each shot."""
+
+
 class InBandReceiver(PlanInbox):
-    """Plans from the MRD stream. The thread that reads the stream offers every message."""
+    """Plans and verdicts from the MRD stream. The thread that reads the stream offers every message."""
 
     def __init__(self, scan: str) -> None:
         super().__init__(scan)
-        self._arrivals: queue.SimpleQueue[Plan] = queue.SimpleQueue()
+        self._arrivals: queue.SimpleQueue[Plan | Verdict] = queue.SimpleQueue()
 
     def offer(self, message: Any) -> bool:
-        """Whether the message was a plan."""
-        if plan := carried_plan(message):
+        """Whether the message was a plan or a verdict."""
+        if plan := carried_plan(message) or carried_verdict(message):
             self._arrivals.put(plan)
         return plan is not None
 
@@ -193,3 +222,33 @@ class InBandReceiver(PlanInbox):
         except queue.Empty:
             return False
         return True
+
+
+class ShotOrder:
+    """Iterate for the shots of one frame in their own order, with the repeats that verdicts ask for."""
+
+    def __init__(self, shots: Iterable[Any]) -> None:
+        self._coming, self._again = deque(shots), deque[Any]()
+        self.played: list[Any] = []
+        self.verdicts: list[Verdict] = []
+
+    @property
+    def is_over(self) -> bool:
+        """Nothing is left to play, unless the last shot's verdict asks for a repeat: wait for that one."""
+        return not (self._coming or self._again)
+
+    def __iter__(self) -> Iterator[Any]:
+        while not self.is_over:
+            self.played.append((self._again or self._coming).popleft())
+            yield self.played[-1]
+
+    def heed(self, verdicts: Iterable[Verdict]) -> None:
+        for verdict in verdicts:
+            self.verdicts.append(verdict)
+            if verdict.action == STOP:
+                self._coming.clear()
+            elif verdict.action == REPEAT and verdict.shot < len(self.played):
+                shot = self.played[verdict.shot]
+                # The verdict may have crossed the repeat on its way.
+                if shot not in (*self._again, *self.played[verdict.judged :]):
+                    self._again.append(shot)

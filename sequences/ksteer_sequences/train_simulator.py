@@ -63,36 +63,48 @@ class TrainSimulator:
 
     def readouts(self, course: Course, neck_stays: bool = False) -> Iterator[Readout]:
         """The noise scan, and then the sequence's readouts. The scout sees the head at rest."""
-        samplings, physics = self._layout.readouts, self._physics
-        yield from noise_readouts(
-            self._rng, physics.coils, physics.noise, samplings[0].fields["sample_time_us"]
-        )
-        is_scout, times = self._fields["flags"] & flags.CALIBRATION > 0, self._fields["segment"].astype(float)
-        shots = self._fields["segment"] * self._protocol.slices + self._fields["slice"]
-        for own in (np.flatnonzero((shots == shot) & ~is_scout) for shot in np.unique(shots)):
-            times[own] += np.arange(len(own)) / len(own)
-        poses = (
-            course(times)
-            * ~is_scout[:, None]
-            * (1 if self._protocol.partitions > 1 else np.array([1, 1, 0, 0, 0, 1]))
-        )
-        data = np.zeros((len(samplings), physics.coils, len(samplings[0].trajectory)), np.complex64)
-        for index in range(self._protocol.slices):
-            left = np.flatnonzero(self._fields["slice"] == index)
+        yield from self.noise_scan()
+        yield from self.played(np.arange(len(self._layout.readouts)), course, neck_stays)
+
+    def noise_scan(self) -> list[Readout]:
+        dwell_us = self._layout.readouts[0].fields["sample_time_us"]
+        return noise_readouts(self._rng, self._physics.coils, self._physics.noise, dwell_us)
+
+    def trains(self) -> tuple[np.ndarray, list[np.ndarray]]:
+        """The numbers of the scout's readouts, and those of each train of one slice."""
+        is_scout = self._fields["flags"] & flags.CALIBRATION > 0
+        others = np.flatnonzero(~is_scout)
+        shots = (self._fields["segment"] * self._protocol.slices + self._fields["slice"])[others]
+        return np.flatnonzero(is_scout), np.split(others, np.flatnonzero(np.diff(shots)) + 1)
+
+    def played(self, numbers: np.ndarray, course: Course, neck_stays: bool = False) -> Iterator[Readout]:
+        """Some of the sequence's readouts. Each train's last one carries flag 18."""
+        samplings, physics, (scout, trains) = self._layout.readouts, self._physics, self.trains()
+        times, lasts = self._fields["segment"].astype(float), {train[-1] for train in trains}
+        for train in trains:
+            times[train] += np.arange(len(train)) / len(train)
+        poses = course(times[numbers]) * ~np.isin(numbers, scout)[:, None]
+        poses = poses * (1 if self._protocol.partitions > 1 else np.array([1, 1, 0, 0, 0, 1]))
+        data = np.zeros((len(numbers), physics.coils, len(samplings[0].trajectory)), np.complex64)
+        for index in np.unique(slices := self._fields["slice"][numbers]):
+            left = np.flatnonzero(slices == index)
             if neck_stays:
-                data[left] += self._sampled(left, 0 * poses[left], neck_share)
+                data[left] += self._sampled(numbers[left], 0 * poses[left], neck_share)
             while len(left):
                 is_near = distances_mm(poses[left] - poses[left[0]]) < _SAME_PLACE_MM
                 near, left = left[is_near], left[~is_near]
-                data[near] += self._sampled(near, poses[near], lambda x_mm: 1 - neck_stays * neck_share(x_mm))
-        for number, (sampling, samples) in enumerate(zip(samplings, data, strict=True), 1):
+                data[near] += self._sampled(
+                    numbers[near], poses[near], lambda x_mm: 1 - neck_stays * neck_share(x_mm)
+                )
+        for number, samples in zip(numbers.tolist(), data, strict=True):
+            fields = samplings[number].fields
             yield Readout.from_array(
                 samples + white_noise(self._rng, samples.shape, physics.noise),
-                position=(self._protocol.slice_position_mm(sampling.fields["slice"]), 0, 0),
-                scan_counter=number,
-                acquisition_time_stamp=round(sampling.end_s / TICK_S),
+                position=(self._protocol.slice_position_mm(fields["slice"]), 0, 0),
+                scan_counter=number + 1,
+                acquisition_time_stamp=round(samplings[number].end_s / TICK_S),
                 **GEOMETRY,
-                **sampling.fields,
+                **fields | {"flags": fields.get("flags", 0) | flags.LAST_IN_SEGMENT * (number in lasts)},
             )
 
     def _sampled(

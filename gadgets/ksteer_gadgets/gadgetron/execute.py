@@ -15,6 +15,7 @@ from ksteer_gadgets.live.session import Observer, Session, new_scan_name
 from ksteer_gadgets.mrd.connection import Connection
 from ksteer_gadgets.planning.broker import PlanBroker
 from ksteer_gadgets.planning.plan import Plan
+from ksteer_gadgets.planning.verdict import Verdict
 from ksteer_gadgets.text import decode
 
 _log = logging.getLogger("ksteer")
@@ -43,7 +44,7 @@ def execute(chain: str, launcher: LauncherConnection) -> None:
     with contextlib.ExitStack() as stack:
         brokers: list[PlanBroker] = []
 
-        def open_feedback() -> tuple[int, Callable[[Plan], None]]:
+        def open_feedback() -> tuple[int, Callable[[Plan | Verdict], None]]:
             if not brokers:
                 brokers.append(stack.enter_context(configured_broker(config)))
             return brokers[0].port, brokers[0].publish

@@ -11,6 +11,13 @@ _FEWEST_SHOTS = 3
 _USUAL_SHOT_READOUTS = 8
 
 
+def own_labels(heads: list[ReadoutHead], info: FrameInfo) -> np.ndarray:
+    """The segment counters, unless the shots have been found as they arrived."""
+    if info.supervision:
+        return info.supervision.shot_numbers[[head.scan_counter for head in heads]]
+    return np.array([head.idx.segment for head in heads])
+
+
 def shot_labels(heads: list[ReadoutHead], info: FrameInfo, scan: Scan) -> np.ndarray | None:
     """For imaging readouts in the order of arrival. A shot is a run of them with one segment counter.
 
@@ -18,7 +25,7 @@ def shot_labels(heads: list[ReadoutHead], info: FrameInfo, scan: Scan) -> np.nda
     """
     if not info.steering and any(head.flags & flags.REVERSE for head in heads):
         return None
-    segments = np.array([head.idx.segment for head in heads])
+    segments = own_labels(heads, info)
     count = np.count_nonzero(np.diff(segments)) + 1
     # Counters that come again are no shots: Siemens uses them for the echoes of a train.
     is_running = count == len(set(segments.tolist()))

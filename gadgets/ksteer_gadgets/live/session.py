@@ -39,6 +39,7 @@ from ksteer_gadgets.mrd.messages import (
 )
 from ksteer_gadgets.mrd.wire import StreamCutError, encode
 from ksteer_gadgets.planning.plan import Plan
+from ksteer_gadgets.planning.verdict import Verdict
 
 _PARAMETER_WAIT_S = 0.3
 """JSON parameters may follow the header, but a sequence may also be waiting for its first plan."""
@@ -79,7 +80,7 @@ class Session:
         *,
         name: str,
         observer: Observer,
-        open_feedback: Callable[[], tuple[int, Callable[[Plan], None]]],
+        open_feedback: Callable[[], tuple[int, Callable[[Plan | Verdict], None]]],
     ) -> None:
         self._config, self._observer, self._open_feedback = config, observer, open_feedback
         self._journal = Journal(Path(config.save_raw) / f"{name}.mrd") if config.save_raw else None
@@ -201,9 +202,10 @@ class Session:
             return
         port, publish = self._open_feedback()
 
-        def publish_and_tell(plan: Plan) -> None:
+        def publish_and_tell(plan: Plan | Verdict) -> None:
             publish(plan)
-            self._observer.planned(plan)
+            if isinstance(plan, Plan):
+                self._observer.planned(plan)
 
         scan.publish_plan = publish_and_tell
         if not self._is_announced:

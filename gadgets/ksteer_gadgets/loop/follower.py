@@ -5,7 +5,7 @@ It goes by the header's counters alone. The finished volume is fitted again, in 
 
 import numpy as np
 
-from ksteer_gadgets.algorithms.calibration.centre import KEPT_SIZE, SCANT_LINES, Calibration
+from ksteer_gadgets.algorithms.calibration.centre import KEPT_SIZE
 from ksteer_gadgets.algorithms.motion.coarse_volume import CoarseVolume
 from ksteer_gadgets.algorithms.motion.shots import VOLUME_POSE_SIZE, Shots, distances_mm
 from ksteer_gadgets.algorithms.motion.volume_check import is_spread, judged, scout_fit
@@ -13,7 +13,7 @@ from ksteer_gadgets.frames import FrameInfo, SeriesKey
 from ksteer_gadgets.gadget import Scan
 from ksteer_gadgets.layout.counters import encoding_of, step_limit
 from ksteer_gadgets.layout.steps import Axis
-from ksteer_gadgets.loop.volumes import virtual_coils
+from ksteer_gadgets.loop.volumes import gives_maps, virtual_coils
 from ksteer_gadgets.mrd.messages import Readout
 from ksteer_gadgets.prepare.align import AlignReadouts
 from ksteer_gadgets.prepare.shots import labelled_lines, volume_shots
@@ -44,15 +44,13 @@ class Follower:
         self.trace_mm: list[float] = []
         """Each shot's distance from the start."""
 
-    def add(self, guides: list[Readout]) -> bool | None:
-        """Whether the subject moved within this shot; None if its guide lines do not give its pose."""
+    def add(self, guides: list[Readout]) -> list[int] | None:
+        """Which of this shot and the first ones the subject moved within; None if no pose can be fitted."""
         chosen = [
             n for n in range(len(self._guides)) if n < _FIRST_SHOTS or n > len(self._guides) - _NEWEST_SHOTS
         ]
         shots = self._shots([*(self._guides[n] for n in chosen), guides])
-        if not self._volume and (
-            len(self._centre) == 1 or Calibration(self._centre).line_count >= SCANT_LINES
-        ):
+        if not self._volume and gives_maps(self._centre):
             self._volume = CoarseVolume(shots, self._noise_std)
         probes = self._volume.within_scout(self._volume.reduced(shots)) if self._volume else None
         if not (self._volume and probes and is_spread(probes, len(chosen) + 1)):
@@ -64,7 +62,10 @@ class Follower:
         self._guides.append(guides)
         self._fitted_mm = np.vstack([self._fitted_mm, fit.poses_mm[-1]])
         self.trace_mm.append(round(float(distances_mm(poses_mm[-1])), 3))
-        return bool(is_spoiled[-1])
+        # The first shots had no neighbours to be compared with.
+        newest = len(self._guides) - 1
+        judged_now = [*chosen, newest] if newest <= _FIRST_SHOTS + 1 else [newest]
+        return np.compress(is_spoiled[-len(judged_now) :], judged_now).tolist()
 
     def _shots(self, guides: list[list[Readout]]) -> Shots:
         lines = self._aligner.lines_alone([readout for shot in guides for readout in shot], self._encoding)

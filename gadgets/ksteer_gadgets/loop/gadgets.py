@@ -11,6 +11,7 @@ from ksteer_gadgets.layout.counters import step_limit
 from ksteer_gadgets.loop import policy
 from ksteer_gadgets.loop.ledger import Goal, Ledger, Part
 from ksteer_gadgets.loop.messages import Review, Reviewed, Steering
+from ksteer_gadgets.loop.repeats import Repeats
 from ksteer_gadgets.loop.sampling import LineSampling, Sampling, SpokeSampling
 from ksteer_gadgets.mrd import flags
 from ksteer_gadgets.mrd.messages import Readout
@@ -22,7 +23,7 @@ from ksteer_gadgets.settings import setting
 _ONLY_SLICES = "the loop steers 2D slices, and this scan is a volume"
 
 
-class Steer(Planner):
+class Steer(Repeats, Planner):
     """Without `target_error` and `repeat_spoiled`, it plans like `PlanLines` or `PlanAngles`.
 
     With either, it runs in the thread that reconstructs, so a review is over before the next readout is
@@ -35,10 +36,6 @@ class Steer(Planner):
         "count of lines or spokes is then a ceiling, by default full sampling. auto or 0: off.",
         minimum=0,
         maximum=1,
-    )
-    repeat_spoiled: bool = setting(False, "Acquire again the shots that are spoiled beyond correction.")
-    repeat_limit: float = setting(
-        0.5, "The most readouts to repeat, as a share of the frame's own.", minimum=0.01, maximum=2
     )
 
     def sampling(self, slice_index: int) -> tuple[Sampling, int | None]:
@@ -140,7 +137,7 @@ class Steer(Planner):
         goal = Goal(
             target_error=self.target_error or None,
             ceiling=ceiling,
-            repeat_share=self.repeat_limit * self.repeat_spoiled,
+            repeat_share=self.repeat_share,
         )
         ledger = Ledger(sampling, slice_index, frame, wanted)
         self._frames[slice_index] = Steering(ledger, goal)

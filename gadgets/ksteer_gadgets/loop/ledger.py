@@ -21,7 +21,8 @@ class Goal:
     target_error: float | None
     """Without one, the frame takes its `wanted` entries, and only repeats are added."""
     ceiling: int
-    """The most different entries of a frame."""
+    """The most different entries of a frame; for a supervised one, its averages."""
+    target_snr: float | None = None
     repeat_share: float = 0.0
     """The most repeats, as a share of the frame's entries."""
     is_top_up: bool = False
@@ -40,8 +41,23 @@ class Part:
         return [*self.again, *self.new]
 
 
+class Record:
+    """What the ledgers of planned and of supervised frames share."""
+
+    parts: list[Part]
+
+    @property
+    def entries(self) -> list[Any]:
+        """The different ones in all parts."""
+        return [entry for part in self.parts for entry in part.new]
+
+    @property
+    def repeats(self) -> Counter[Any]:
+        return Counter(entry for part in self.parts for entry in part.again)
+
+
 @dataclass(eq=False)
-class Ledger:
+class Ledger(Record):
     sampling: Sampling
     slice: int = 0
     frame: int = 0
@@ -56,15 +72,6 @@ class Ledger:
     follows_plan: bool = True
     finding: "Finding | None" = None
     """The newest."""
-
-    @property
-    def entries(self) -> list[Any]:
-        """The different ones in all parts."""
-        return [entry for part in self.parts for entry in part.new]
-
-    @property
-    def repeats(self) -> Counter[Any]:
-        return Counter(entry for part in self.parts for entry in part.again)
 
     @property
     def due(self) -> list[Any]:

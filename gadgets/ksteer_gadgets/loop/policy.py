@@ -10,12 +10,16 @@ from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 from ksteer_gadgets.algorithms.planners.forecast import Forecast
-from ksteer_gadgets.loop.ledger import Goal, Ledger, Part
+from ksteer_gadgets.loop.ledger import Goal, Ledger, Part, Record
+from ksteer_gadgets.planning.verdict import GO_ON, REPEAT, STOP, Verdict
 
 if TYPE_CHECKING:
     from ksteer_gadgets.loop.review import Finding
+    from ksteer_gadgets.loop.shot_ledger import ShotLedger
 
 _MOST_REPEATS_OF_ONE = 2
+_SHOTS_TO_ANSWER = 3
+"""A verdict comes while the next shot plays, so a prompt repeat has arrived within this many."""
 _ANCHOR_CHOICES = 6
 _UNTRIED_MARGIN = 0.8
 """The first forecast is not yet calibrated, so it ends a frame only below this share of the target."""
@@ -89,6 +93,28 @@ def closing_part(ledger: Ledger) -> Part:
     return Part([], ledger.entries[-1:], more=False)
 
 
+def verdict(ledger: "ShotLedger", goal: Goal) -> Verdict:
+    """After the newest shot of a sequence that keeps its own order.
+
+    A repeat is asked for once, since the sequence may have queued it; and again when nothing else is left.
+    """
+    shots, judged, snr = ledger.shots, len(ledger.shots), ledger.snr
+    lost = {shots[number].original: number for number in ledger.lost}
+    due = [lost[original] for original in _affordable(ledger, goal, list(lost))]
+    is_played = ledger.average_count >= goal.ceiling
+    # An average that is mostly played is worth finishing.
+    is_between = ledger.is_complete and all(each.unfinished_share < 0.5 for each in ledger.images.values())
+    is_enough = is_played or ledger.has_stopped or (is_between and snr >= (goal.target_snr or math.nan))
+    asked_before = judged if is_played else judged - _SHOTS_TO_ANSWER if is_enough else 0
+    wanted = min(
+        (n for n in due if shots[n].asked_at <= max(asked_before, 0)),
+        key=lambda n: shots[n].asked_at,
+        default=-1,
+    )
+    action = REPEAT if wanted >= 0 else STOP if is_enough and not due else GO_ON
+    return Verdict(action, ledger.frame, judged, wanted, snr, shots[-1].motion_mm)
+
+
 def _part(ledger: Ledger, goal: Goal, new: Sequence[Any]) -> Part:
     return Part(new, more=bool(goal.repeat_share) or len(ledger.entries) + len(new) < goal.ceiling)
 
@@ -133,7 +159,7 @@ def _guides(ledger: Ledger, finding: "Finding", goal: Goal) -> list[Any]:
     return [guide for guide in dict.fromkeys(guides) if guide is not None]
 
 
-def _affordable(ledger: Ledger, goal: Goal, spoiled: list[Any]) -> list[Any]:
+def _affordable(ledger: Record, goal: Goal, spoiled: list[Any]) -> list[Any]:
     repeats = ledger.repeats
     limit = round(goal.repeat_share * len(ledger.entries)) - repeats.total()
     return [entry for entry in spoiled if repeats[entry] < _MOST_REPEATS_OF_ONE][: max(limit, 0)]

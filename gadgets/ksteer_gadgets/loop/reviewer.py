@@ -3,16 +3,16 @@
 import contextlib
 from collections.abc import Iterator
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
 
-from ksteer_gadgets.algorithms.calibration.region import Region
+from ksteer_gadgets.algorithms.calibration.region import parse_box
 from ksteer_gadgets.errors import KsteerError
 from ksteer_gadgets.frames import CartesianFrame, CartesianVolume, Frame, FrameInfo, NonCartesianFrame
 from ksteer_gadgets.gadget import Gadget, Progress
 from ksteer_gadgets.loop.messages import ESTIMATES_PARAMETER, GuidedShot, Reviewed
-from ksteer_gadgets.output.geometry import region_mask
+from ksteer_gadgets.output.geometry import planes_mask, region_mask
 from ksteer_gadgets.recon.iterative import measurement_of
 from ksteer_gadgets.settings import setting
 
@@ -28,7 +28,7 @@ _NO_SHOTS = "motion is not corrected: the segment counters give no shots"
 class CheckShots(Gadget):
     """Checks each shot against the others. A clean repeat replaces a spoiled readout."""
 
-    consumes = (CartesianFrame, CartesianVolume, NonCartesianFrame, GuidedShot)
+    consumes: ClassVar[tuple[type, ...]] = (CartesianFrame, CartesianVolume, NonCartesianFrame, GuidedShot)
 
     spoiled_shots: str = setting(
         "ignore",
@@ -118,7 +118,7 @@ class CheckShots(Gadget):
         elif not (steering and steering.goal.is_top_up):
             report.shots(frame, finding, asked, names_spoiled, self.scan)
             report.estimates(frame, finding, self.scan)
-            yield replace(frame if mended is measured else _with_samples(frame, mended), shots=None)
+            yield replace(frame if mended is measured else with_samples(frame, mended), shots=None)
 
 
 class ReviewFrames(CheckShots):
@@ -132,18 +132,26 @@ class ReviewFrames(CheckShots):
     )
     region: str | None = setting(
         None,
-        "Where EstimatedError and EstimatedSnr are judged: Y0:Y1,X0:X1 in pixels. auto: the whole object.",
+        "Where EstimatedError and EstimatedSnr are judged: Y0:Y1,X0:X1 in pixels, after Z0:Z1, for a volume. "
+        "auto: the whole object.",
     )
 
     def start(self) -> None:
         super().start()
-        self._region = None if self.region in (None, "object") else Region.parse(self.region or "")
+        self._planes, self._region = parse_box(self.region)
         if self._region:
             matrix = self.scan.header.encodings[0].recon.matrix
             if all(matrix[1:]) and (self._region.y0 >= matrix[1] or self._region.x0 >= matrix[2]):
                 raise KsteerError(
                     f"region {self._region} lies outside the image of {matrix[1]} x {matrix[2]}"
                 )
+
+    def region_of(self, info: FrameInfo, shape: tuple[int, ...]) -> np.ndarray | None:
+        """On the grid ([z,] y, x) that is reconstructed."""
+        mask = region_mask(self._region, info, shape[-2:]) if self._region else None
+        if mask is None or len(shape) == 2:
+            return mask
+        return mask & planes_mask(self._planes, info, shape[0])[:, None, None]
 
     def corrects(self, info: FrameInfo) -> bool | None:
         # Fitting poses takes longer than a live frame's deadline allows, so it has to be asked for.
@@ -160,11 +168,11 @@ class ReviewFrames(CheckShots):
         return {
             "forecasts": forecasts and method in self.scan.methods,
             "methods": self.scan.methods,
-            "region": self._region and region_mask(self._region, info, frame.shape),
+            "region": self.region_of(info, frame.shape),
         }
 
 
-def _with_samples(frame: Frame, mended: "Measurement") -> Frame:
+def with_samples(frame: Frame, mended: "Measurement") -> Frame:
     if isinstance(frame, NonCartesianFrame):
         return replace(frame, samples=mended.samples, trajectory=mended.sampling)
     mask, order = np.array(mended.sampling), frame.line_order

@@ -8,7 +8,7 @@ import numpy as np
 from ksteer_gadgets.algorithms.calibration.centre import KEPT_SIZE, SCANT_LINES, Calibration
 from ksteer_gadgets.algorithms.calibration.compression import compression_matrix
 from ksteer_gadgets.algorithms.calibration.noise import estimate_noise_std
-from ksteer_gadgets.algorithms.motion.judgement import LEAST_DAMAGE
+from ksteer_gadgets.algorithms.motion.judgement import LEAST_DAMAGE, MOST_SPOILED_SHARE
 from ksteer_gadgets.algorithms.motion.shots import PHASE, Shots, distances_mm
 from ksteer_gadgets.algorithms.motion.volume_check import Unposed, VolumeCheck, check_volume
 from ksteer_gadgets.algorithms.operators.nufft import Nufft
@@ -20,7 +20,6 @@ from ksteer_gadgets.prepare.shots import volume_shots
 _LOST_ENERGY, _FEWEST_COILS, _MOST_COILS = 2e-3, 8, 12
 _WORST_BLUR = 1.03
 """Poses that blur a coarse image by more than this are not believed."""
-_MOST_SPOILED_SHARE = 1 / 3
 _WORKING_LIMIT_MM, _NOTABLE_DAMAGE = 15.0, 0.04**2
 """Beyond a turn of about 12°, the coils' drift is no longer linear, and the gaps in k-space are wide."""
 
@@ -103,7 +102,7 @@ class VolumeReview:
             return "for a Cartesian volume, that takes the chain default or pocs"
         if correct_motion is False:
             return "correct_motion is false"
-        if check.is_spoiled.mean() > _MOST_SPOILED_SHARE:
+        if check.is_spoiled.mean() > MOST_SPOILED_SHARE:
             return "the subject moved within too many shots"
         if check.blur_share > _WORST_BLUR and not correct_motion:
             return "the poses would blur the image; correct_motion=true applies them anyway"
@@ -148,10 +147,14 @@ def _numbered(
         return labels, replace(frame.shots, segments=frame.shots.numbers), None
     labels = list(dict.fromkeys(frame.by_shot[0].labels.tolist()))
     centre = (frame.calibration or frame.lines).centre(KEPT_SIZE)
-    if not centre.any() or (len(centre) > 1 and Calibration(centre).line_count < SCANT_LINES):
+    if not gives_maps(centre):
         return labels, None, None
     mixing = virtual_coils(centre)
     return labels, volume_shots(frame.by_shot, labels, centre, mixing, frame.info), mixing
+
+
+def gives_maps(centre: np.ndarray) -> bool:
+    return bool(centre.any()) and (len(centre) == 1 or Calibration(centre).line_count >= SCANT_LINES)
 
 
 def virtual_coils(centre: np.ndarray) -> np.ndarray:

@@ -6,6 +6,7 @@ import numpy as np
 
 from ksteer_gadgets.algorithms.calibration.region import Region
 from ksteer_gadgets.algorithms.fourier import resize_centred, to_image, to_kspace
+from ksteer_gadgets.errors import KsteerError
 from ksteer_gadgets.frames import FrameInfo
 from ksteer_gadgets.gadget import Scan
 
@@ -72,13 +73,27 @@ def regrid(region: Region, info: FrameInfo, shape: tuple[int, ...], *, to_image_
     ]
     if not to_image_pixels:
         region.check_within((fits[0].size, fits[1].size))
-    edges: list[int] = []
-    for span, size, fit in zip((region[:2], region[2:]), shape, fits, strict=True):
-        zoom = fit.interpolated / size
-        source, target, gain = (size, fit.size, zoom) if to_image_pixels else (fit.size, size, 1 / zoom)
-        start, end = (np.array(span) - source // 2) * gain + target // 2
-        edges += [int(np.clip(np.floor(start), 0, target - 1)), int(np.clip(np.ceil(end), 1, target))]
-    return Region(*edges)
+    spans = zip((region[:2], region[2:]), shape, fits, strict=True)
+    return Region(*(edge for span in spans for edge in _regridded(*span, to_image_pixels)))
+
+
+def _regridded(span: tuple[int, ...], size: int, fit: AxisFit, to_image_pixels: bool) -> tuple[int, int]:
+    zoom = fit.interpolated / size
+    source, target, gain = (size, fit.size, zoom) if to_image_pixels else (fit.size, size, 1 / zoom)
+    start, end = (np.array(span) - source // 2) * gain + target // 2
+    return int(np.clip(np.floor(start), 0, target - 1)), int(np.clip(np.ceil(end), 1, target))
+
+
+def planes_mask(planes: range | None, info: FrameInfo, count: int) -> np.ndarray:
+    """Planes of a volume as it leaves, among the `count` that are reconstructed. None stands for all."""
+    mask = np.full(count, planes is None or count == 1)
+    if planes and count > 1:
+        matrix, fov_mm = info.recon or ((count,), info.fov_mm)
+        fit = fit_axis(count, info.fov_mm[0], *((matrix[0], fov_mm[0]) if matrix[0] > 1 else (0, 0)))
+        if planes.stop > fit.size:
+            raise KsteerError(f"region ends at plane {planes.stop}, beyond the volume's {fit.size}")
+        mask[slice(*_regridded((planes.start, planes.stop), count, fit, False))] = True
+    return mirrored(mask, "x" * ("z" in info.flip))
 
 
 def region_mask(region: Region, info: FrameInfo, shape: tuple[int, ...]) -> np.ndarray:

@@ -1,4 +1,4 @@
-"""The server's end of the feedback link: keeps each plan until its sequence has acknowledged it."""
+"""The server's end of the feedback link: keeps each plan or verdict until it is acknowledged."""
 
 import contextlib
 import ipaddress
@@ -19,6 +19,7 @@ from ksteer_gadgets.errors import KsteerError
 from ksteer_gadgets.mrd.connection import set_kernel_timeout
 from ksteer_gadgets.planning import link
 from ksteer_gadgets.planning.plan import LONGEST_NAME, Plan
+from ksteer_gadgets.planning.verdict import Verdict
 
 log = logging.getLogger("ksteer.feedback")
 
@@ -46,9 +47,10 @@ class PlanPublisher:
             self._socket.close()
             raise KsteerError(f"the feedback link is not running: {error}") from None
 
-    def publish(self, plan: Plan) -> None:
+    def publish(self, plan: Plan | Verdict) -> None:
+        word = link.PLAN if isinstance(plan, Plan) else link.VERDICT
         with self._lock:
-            self._socket.sendall(f"{plan.scan}\t{plan.to_json()}\n".encode())
+            self._socket.sendall(b"%s\t%s %s\n" % (plan.scan.encode(), word, plan.to_json().encode()))
 
     def close(self) -> None:
         self._socket.close()
@@ -168,7 +170,7 @@ class PlanBroker:
         """How many plans are being kept."""
         return len(self._outbox)
 
-    def publish(self, plan: Plan) -> None:
+    def publish(self, plan: Plan | Verdict) -> None:
         self._publisher.publish(plan)
 
     def __enter__(self) -> Self:
@@ -269,5 +271,6 @@ class PlanBroker:
             self._outbox.remove(scan, receipt)
 
     def _send(self, peer: bytes, receipt: bytes, text: bytes) -> None:
+        word, content = text.split(b" ", 1)
         self._router.send(peer, _MORE)
-        self._router.send(b" ".join((link.PLAN, receipt, text)))
+        self._router.send(b" ".join((word, receipt, content)))

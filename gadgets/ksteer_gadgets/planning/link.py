@@ -10,6 +10,8 @@ SUBSCRIBE = b"SUBSCRIBE"
 """Sequence to server: SUBSCRIBE scan-id."""
 PLAN = b"PLAN"
 """Server to sequence: PLAN receipt json."""
+VERDICT = b"VERDICT"
+"""Server to sequence: VERDICT receipt json."""
 ACKNOWLEDGE = b"ACK"
 """Sequence to server: ACK receipt scan-id."""
 

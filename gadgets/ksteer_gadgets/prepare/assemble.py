@@ -20,7 +20,7 @@ from ksteer_gadgets.layout.counters import (
 )
 from ksteer_gadgets.layout.frame_end import OpenFrame, Place, is_part_filled
 from ksteer_gadgets.limits import MEGABYTE
-from ksteer_gadgets.loop.messages import GuidedShot, Review, Steering
+from ksteer_gadgets.loop.messages import Batch, GuidedShot, Review, Steering
 from ksteer_gadgets.mrd import flags
 from ksteer_gadgets.mrd.messages import Readout, ReadoutHead
 from ksteer_gadgets.prepare.parts import RawFrame, held_bytes
@@ -37,7 +37,7 @@ _UNCLAIMED_SHARE = 1 / 16
 class AssembleFrames(Gadget):
     """A frame ends at a last-in flag, with full counters, at its next repetition, or with the stream."""
 
-    consumes = (Readout, Review, Steering)
+    consumes = (Readout, Review, Steering, Batch)
     urgent = True
 
     frame_end: str = setting(
@@ -68,6 +68,7 @@ class AssembleFrames(Gadget):
         self._limits_hold = self._repetitions_interleave = self._phases_interleave = False
         self._steering: dict[tuple[int, int], Steering] = {}
         self._guides: list[Readout] = []
+        self._last_guides = self._guides
         self._is_live_volume = (
             not self.scan.is_recording and self.scan.header.encodings[0].encoded.matrix[0] > 1
         )
@@ -77,6 +78,8 @@ class AssembleFrames(Gadget):
             if self._guides and message.head.idx.segment != self._guides[0].head.idx.segment:
                 return [*self._guided_shot(), *self._take(message)]
             return self._take(message)
+        if isinstance(message, Batch):
+            return self._batch(message)
         if isinstance(message, Steering):
             place = message.ledger.slice, message.ledger.frame
             # The frame before may lack its last-in flag, and is then still open.
@@ -97,10 +100,27 @@ class AssembleFrames(Gadget):
         return [GuidedShot(guides, list(scout), lambda: self._last_guides is guides)] if scout else []
 
     def _key(self, head: ReadoutHead) -> FrameKey:
-        idx, user = head.idx, tuple(head.idx.user[number] for number in self._users) if self._users else ()
-        return FrameKey(
-            head.encoding_space_ref, idx.slice, idx.contrast, idx.set, user, idx.phase, idx.repetition
-        )
+        return FrameKey.of(head, self._users)
+
+    def _batch(self, batch: Batch) -> list[RawFrame]:
+        key, last_role = batch.supervision.key, None
+        for readout in batch.readouts:
+            role, idx = roles.role_of(readout), readout.head.idx
+            if role != roles.IMAGING:
+                self._side.add(role, self._key(readout.head), readout, role == last_role)
+            else:
+                if key not in self._open:
+                    self._open[key] = OpenFrame.beginning_with(
+                        readout, encoding_of(self.scan.header, readout)
+                    )
+                self._open[key].add(readout, (*position(readout), idx.average))
+                self._held_bytes += held_bytes(readout)
+            last_role = role
+        frames = self._close(key) if key in self._open else []
+        for frame in frames:
+            frame.info.supervision = batch.supervision
+            frame.info.meta |= batch.supervision.meta
+        return frames
 
     def _take(self, readout: Readout) -> list[RawFrame]:
         head, role, key = readout.head, roles.role_of(readout), self._key(readout.head)

@@ -15,17 +15,19 @@ _HARMLESS_RAD = 0.1
 """Averages this far apart lose about a thousandth of their signal."""
 
 
-class MatchAverages(Gadget):
-    """Has averages brought into phase, or sends each on as a frame of its own."""
-
-    consumes = (RawFrame,)
-
+class Averaging(Gadget):
     averaging: str | None = setting(
         None,
         "complex adds the averages as they are, and magnitude adds their images. auto removes the "
         "phase between them, and adds images only if signal would still cancel, as in diffusion scans.",
         choices=("complex", "magnitude"),
     )
+
+
+class MatchAverages(Averaging):
+    """Has averages brought into phase, or sends each on as a frame of its own."""
+
+    consumes = (RawFrame,)
 
     def process(self, frame: RawFrame) -> Iterator[RawFrame]:
         has_averages = len({readout.head.idx.average for readout in frame.imaging}) > 1

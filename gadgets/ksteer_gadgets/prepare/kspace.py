@@ -35,7 +35,9 @@ class FillKspace(Gadget):
         if frame.calibration is not None and frame.calibration.data.shape[1] != imaging.data.shape[1]:
             self.scan.warn("the reference lines have another channel count than the image, and are not used")
         elif frame.calibration is not None and raw.reference_axes:
-            reference = _centred_on(self._separate(frame.calibration, raw.reference_axes, raw), grid)
+            reference = self._separate(frame.calibration, raw.reference_axes, raw).resized(
+                (*grid.shape, grid.data.shape[2])
+            )
         elif frame.calibration is not None and raw.calibration_is_own:
             grid = grid.joined(self._grid(embedded := frame.calibration, raw.axes))
         elif frame.calibration is not None:
@@ -102,11 +104,7 @@ class FillKspace(Gadget):
                 self.scan.limits.check("max_matrix", size, "the reference on the image's field of view")
                 profile = to_image(resize_centred(np.moveaxis(kspace, axis + 1, -1), (acquired,)), (-1,))
                 kspace = np.moveaxis(to_kspace(resize_centred(profile, (size,)), (-1,)), -1, axis + 1)
-        data = kspace.reshape(len(kspace), -1, kspace.shape[3]).swapaxes(0, 1)
-        targets = np.flatnonzero(data.any(axis=(1, 2)))
-        return LineGrid(
-            (kspace.shape[1], kspace.shape[2]), targets, data[targets], np.asarray(data[targets].any(axis=1))
-        )
+        return LineGrid.of(kspace)
 
     def _check_repeats(self, lines: Lines, targets: np.ndarray) -> None:
         if len(set(targets.tolist())) == 1 and len(targets) > 1 + max(
@@ -122,16 +120,3 @@ class FillKspace(Gadget):
             self.scan.warn(
                 "lines repeat without an average, slice or repetition counter to tell them apart; averaging"
             )
-
-
-def _centred_on(reference: LineGrid, image: LineGrid) -> LineGrid:
-    """The reference's lines on the image's grid, centre on centre."""
-    z, y = (
-        index + new // 2 - old // 2
-        for index, new, old in zip(
-            np.divmod(reference.targets, reference.shape[1]), image.shape, reference.shape, strict=True
-        )
-    )
-    inside = (z >= 0) & (z < image.shape[0]) & (y >= 0) & (y < image.shape[1])
-    data, acquired = (resize_centred(values[inside], image.data.shape[2:]) for values in reference[2:])
-    return LineGrid(image.shape, (z * image.shape[1] + y)[inside], data, acquired)

@@ -10,7 +10,7 @@ from ksteer_gadgets.algorithms.compute.arrays import frequencies
 from ksteer_gadgets.algorithms.motion.shots import Shots
 from ksteer_gadgets.frames import FrameInfo, ShotLines
 from ksteer_gadgets.gadget import Scan
-from ksteer_gadgets.layout.shots import shot_labels
+from ksteer_gadgets.layout.shots import own_labels, shot_labels
 from ksteer_gadgets.prepare.parts import Axes, LineFrame, Lines
 
 _FEWEST_PARTITIONS = 12
@@ -26,9 +26,9 @@ def line_shots(frame: LineFrame, embedded: Lines | None, scan: Scan) -> Shots | 
     shape = raw.axes[1].size, imaging.data.shape[2]
     data, rows, is_navigator = imaging.data, imaging.indexes(raw.axes)[1], np.zeros(len(labels), bool)
     place_of = {label: place for place, label in enumerate(dict.fromkeys(labels.tolist()))}
-    has_counters = all(label == head.idx.segment for label, head in zip(labels, imaging.heads, strict=True))
+    has_counters = (labels == own_labels(imaging.heads, raw.info)).all()
     for lines in filter(None, (embedded, navigators if has_counters else None)):
-        own = np.array([head.idx.segment for head in lines.heads])
+        own = own_labels(lines.heads, raw.info)
         kept = np.isin(own, labels) | (lines is embedded)
         own_rows = lines.indexes(raw.axes)[1] if lines is embedded else np.full(len(own), shape[0] // 2)
         data, rows = np.concatenate([lines.data[kept], data]), np.concatenate([own_rows[kept], rows])
@@ -51,11 +51,14 @@ def lines_by_shot(frame: LineFrame, embedded: Lines | None, scan: Scan) -> tuple
     """Of a volume; nothing if its counters give no shots. No samples are copied."""
     raw, parts = frame.raw, []
     labels = shot_labels(frame.imaging.heads, raw.info, scan)
-    if labels is None or raw.axes[0].size < _FEWEST_PARTITIONS:
+    is_average = raw.info.supervision and raw.info.supervision.average is not None
+    if labels is None or (raw.axes[0].size < _FEWEST_PARTITIONS and not is_average):
         return ()
     for lines in filter(None, (frame.imaging, embedded, frame.motion_navigators)):
         own = labelled_lines(lines, raw.axes, lines is frame.motion_navigators)
-        parts.append(own._replace(labels=labels) if lines is frame.imaging else own)
+        parts.append(
+            own._replace(labels=labels if lines is frame.imaging else own_labels(lines.heads, raw.info))
+        )
     return tuple(parts)
 
 

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 from ksteer_gadgets.layout import roles
 from ksteer_gadgets.mrd import flags
-from ksteer_gadgets.mrd.messages import Readout
+from ksteer_gadgets.mrd.messages import Readout, ReadoutHead
 from ksteer_gadgets.prepare.parts import held_bytes
 
 
@@ -17,6 +17,14 @@ class FrameKey(NamedTuple):
     user: tuple[int, ...]
     phase: int
     repetition: int
+
+    @classmethod
+    def of(cls, head: ReadoutHead, user_counters: list[int]) -> "FrameKey":
+        idx, user = (
+            head.idx,
+            tuple(head.idx.user[number] for number in user_counters) if user_counters else (),
+        )
+        return cls(head.encoding_space_ref, idx.slice, idx.contrast, idx.set, user, idx.phase, idx.repetition)
 
     @property
     def series(self) -> tuple[object, ...]:

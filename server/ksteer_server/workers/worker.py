@@ -25,6 +25,7 @@ from ksteer_gadgets.mrd.messages import Image
 from ksteer_gadgets.mrd.wire import StreamCutError
 from ksteer_gadgets.planning.broker import PlanPublisher
 from ksteer_gadgets.planning.plan import Plan
+from ksteer_gadgets.planning.verdict import Verdict
 from ksteer_server.pictures import to_grey
 from ksteer_server.warm_up import warm_up
 from ksteer_server.workers import events
@@ -113,7 +114,7 @@ def main(control_descriptor: int) -> None:
         threading.Thread(target=reporter.report_counts, daemon=True).start()
 
     @functools.cache
-    def open_feedback() -> tuple[int, Callable[[Plan], None]]:
+    def open_feedback() -> tuple[int, Callable[[Plan | Verdict], None]]:
         return setup.feedback_port, PlanPublisher(setup.broker_address).publish
 
     while True:

@@ -1,10 +1,12 @@
 """A Cartesian volume's k-space, held as its acquired lines."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
+from ksteer_gadgets.algorithms.calibration.coverage import is_centred_block
+from ksteer_gadgets.algorithms.compute.arrays import frequencies
 from ksteer_gadgets.algorithms.fourier import resize_centred, to_image
 
 _LINES_AT_ONCE = 256
@@ -22,6 +24,33 @@ class LineGrid(NamedTuple):
     acquired: np.ndarray
     """bool (line, x)."""
 
+    @classmethod
+    def of(cls, kspace: np.ndarray, mask: np.ndarray | None = None) -> "LineGrid":
+        """From zero-filled (coil, [z,] y, x). Without a mask, what is not zero was acquired."""
+        lines = kspace.reshape(len(kspace), -1, kspace.shape[-1]).swapaxes(0, 1)
+        acquired = np.asarray(lines.any(axis=1) if mask is None else mask.reshape(len(lines), -1))
+        targets, rows = np.flatnonzero(acquired.any(axis=1)), kspace.shape[-2]
+        return cls((len(lines) // rows, rows), targets, lines[targets], acquired[targets])
+
+    @property
+    def trajectory(self) -> np.ndarray:
+        """(line, x, 3): (kx, ky, kz) in cycles per pixel."""
+        kz, ky, kx = (along.ravel() for along in frequencies((*self.shape, self.data.shape[2])))
+        z, y = np.divmod(self.targets[:, None], self.shape[1])
+        return np.stack(np.broadcast_arrays(kx, ky[y], kz[z]), -1)
+
+    @property
+    def is_unbroken(self) -> bool:
+        """No line is missing between two others, so that zero-filling gives no aliasing."""
+        lines = self.filled(np.ones((len(self.targets), 1), bool))[0]
+        return all((np.diff(lines, axis=axis, prepend=False).sum(axis=axis) <= 2).all() for axis in (0, 1))
+
+    @property
+    def is_symmetric(self) -> bool:
+        """It is no partial Fourier scan."""
+        mask = self.mask
+        return all(is_centred_block(mask.max(axis=others)) for others in ((0, 1), (0, 2), (1, 2)))
+
     @property
     def mask(self) -> np.ndarray:
         """(z, y, x)."""
@@ -33,13 +62,18 @@ class LineGrid(NamedTuple):
         grid[:, self.targets] = values.swapaxes(0, 1)
         return grid.reshape(len(grid), *self.shape, *values.shape[2:])
 
+    def resized(self, shape: Sequence[int]) -> "LineGrid":
+        """On a grid (z, y, x) of another size, centre on centre."""
+        offsets = np.array(shape[:2]) // 2 - np.array(self.shape) // 2
+        z, y = np.divmod(self.targets, self.shape[1]) + offsets[:, None]
+        inside = (z >= 0) & (z < shape[0]) & (y >= 0) & (y < shape[1])
+        data, acquired = (resize_centred(values[inside], shape[2:]) for values in self[2:])
+        return LineGrid((shape[0], shape[1]), (z * shape[1] + y)[inside], data, acquired)
+
     def centre(self, size: int) -> np.ndarray:
         """Zero-filled k-space (coil, z, y, x), at most `size` along each axis."""
-        shape = np.minimum((*self.shape, self.data.shape[2]), size)
-        z, y = np.divmod(self.targets, self.shape[1]) + (shape[:2] // 2 - np.array(self.shape) // 2)[:, None]
-        inside = (z >= 0) & (z < shape[0]) & (y >= 0) & (y < shape[1])
-        small = self._replace(shape=tuple(shape[:2].tolist()), targets=(z * shape[1] + y)[inside])
-        return small.filled(resize_centred(self.data[inside], shape[2:].tolist()))
+        small = self.resized([min(each, size) for each in (*self.shape, self.data.shape[2])])
+        return small.filled(small.data)
 
     def joined(self, other: "LineGrid") -> "LineGrid":
         """With those of the other's lines that this one lacks."""

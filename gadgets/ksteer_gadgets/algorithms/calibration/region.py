@@ -53,3 +53,12 @@ class Region(NamedTuple):
             raise KsteerError(
                 f"region {self} does not lie within the image of {shape[0]} x {shape[1]} pixels"
             )
+
+
+def parse_box(text: str | None) -> tuple[range | None, Region | None]:
+    """A region, which for a volume may follow its planes Z0:Z1. None stands for all."""
+    if text is None or text == "object":
+        return None, None
+    match = re.fullmatch(r"\s*(\d{1,6})\s*:\s*(\d{1,6})\s*,(.*,.*)", text)
+    planes = range(int(match[1]), int(match[2])) if match else None
+    return planes, Region.parse(match[3] if match and planes else text)

@@ -19,7 +19,7 @@ _CHANCE_FIT = 0.88
 _STEADY_GAIN, _SHADING_GAIN = 0.05, 4
 """The range of the signal's logarithm that is no change, and its rise per field of view moved under coils."""
 _SPOILED_ERROR, _SPOILED_DAMAGE = 0.1**2, 0.015**2
-_MOST_SPOILED_SHARE = 1 / 3
+MOST_SPOILED_SHARE = 1 / 3
 """If more shots than this fit no pose, the fault is not theirs, and repeats would not mend it."""
 _POSE_BIAS, _LEAST_BIAS, _SMALL_MOTION = 0.1, 0.025, 0.15
 """A correction leaves this share of the damage, and beyond small motion at least this error: turns open gaps
@@ -81,7 +81,7 @@ def judge(shots: Shots, check: Check, correct_motion: bool | None) -> Judgement:
     is_odd = is_comparable & (check.errors > _SPOILED_ERROR) & (_by_shot(shots, misfit) > _SPOILED_DAMAGE)
     if not is_corrected and not may_be_mimicked:
         is_odd |= is_doubtful & (_by_shot(shots, fitted) > _SPOILED_DAMAGE)
-    if has_changed or _shot_share(shots, is_odd) > _MOST_SPOILED_SHARE:
+    if has_changed or _shot_share(shots, is_odd) > MOST_SPOILED_SHARE:
         is_odd[:] = False
     if not is_corrected:
         is_odd |= _is_astray(shots, places)

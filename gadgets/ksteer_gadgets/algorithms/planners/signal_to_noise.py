@@ -61,10 +61,23 @@ def signal_to_noise(
         noise_std: Of one complex pixel of one coil, in a full scan.
         kept_share: How much of that noise's power `image` holds; it raises every magnitude.
     """
-    from scipy.ndimage import uniform_filter
-
     if not noise_std or not image.any():
         return np.nan, 0.0
+    signal, is_tissue = tissue_signal(image, noise_std, coils, kept_share)
+    judged = signal if region is None else signal[region]
+    tissue = signal[is_tissue] if region is None else judged
+    # A magnitude varies like the noise's real part in bright tissue, and by half that variance in the air.
+    squares = np.square(judged)
+    variances = (squares + coils / 2) / (squares + coils) / 2
+    return float(tissue.mean() * 2**0.5), float(np.sqrt(2 * variances.sum() / (squares + coils).sum()))
+
+
+def tissue_signal(
+    image: np.ndarray, noise_std: float, coils: int, kept_share: float
+) -> tuple[np.ndarray, np.ndarray]:
+    """The signal over `noise_std`, without the floor that noise adds to a magnitude; and where tissue is."""
+    from scipy.ndimage import uniform_filter
+
     power = np.square(image / noise_std, dtype=float) - kept_share * coils
     # Noise lifts the brightest pixels, so the bright level is first taken from a smoothed image.
     bright = max(float(np.percentile(uniform_filter(power, 3), 99)), 1e-3)
@@ -74,9 +87,4 @@ def signal_to_noise(
     level = np.hypot(
         _TISSUE_LEVEL * np.percentile(signal, 99), (_AIR_DEVIATIONS * deviation / width_px) ** 0.5
     )
-    judged = signal if region is None else signal[region]
-    tissue = signal[signal >= min(level, signal.max())] if region is None else judged
-    # A magnitude varies like the noise's real part in bright tissue, and by half that variance in the air.
-    squares = np.square(judged)
-    variances = (squares + coils / 2) / (squares + coils) / 2
-    return float(tissue.mean() * 2**0.5), float(np.sqrt(2 * variances.sum() / (squares + coils).sum()))
+    return signal, signal >= min(level, signal.max())

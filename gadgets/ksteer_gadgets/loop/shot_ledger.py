@@ -1,0 +1,195 @@
+"""The ledger of a frame whose sequence keeps its own order. Its entries are shots."""
+
+import math
+from collections import defaultdict
+from collections.abc import Collection
+from dataclasses import dataclass
+
+import numpy as np
+
+from ksteer_gadgets.layout import roles
+from ksteer_gadgets.layout.completion import Completion
+from ksteer_gadgets.layout.counters import encoding_of, is_cartesian, position
+from ksteer_gadgets.layout.shot_ends import identity
+from ksteer_gadgets.loop.ledger import Part, Record
+from ksteer_gadgets.loop.messages import AverageReviewed
+from ksteer_gadgets.mrd.header import Header
+from ksteer_gadgets.mrd.messages import Readout
+from ksteer_gadgets.prepare.side_readouts import FrameKey
+
+_TISSUE_SHARE = 0.3
+"""Slices with less than this share of the best one's SNR hold little but air."""
+
+
+@dataclass(eq=False)
+class Shot:
+    readouts: list[Readout]
+    original: int
+    """The number of the first shot with these lines; its own, unless it is a repeat."""
+    spoiled_by: str | None = None
+    asked_at: int = 0
+    """How many shots had been judged when its repeat was last asked for."""
+    motion_mm: float = math.nan
+
+    @property
+    def lines(self) -> list[Readout]:
+        return [readout for readout in self.readouts if roles.role_of(readout) == roles.IMAGING]
+
+
+class ShotLedger(Record):
+    """Shots are numbered from 0 in the order of arrival, and so are readouts, in their `scan_counter`."""
+
+    def __init__(self, header: Header, frame: int, user_counters: list[int]) -> None:
+        self._header, self.frame, self._users = header, frame, user_counters
+        self.parts, self.has_stopped = [], False
+        self.shots: list[Shot] = []
+        self.others: list[Readout] = []
+        """Of no shot, such as a scout."""
+        self.images: dict[FrameKey, Completion] = {}
+        self.findings: dict[FrameKey, dict[object, AverageReviewed]] = defaultdict(dict)
+        self._by_key: dict[FrameKey, dict[int, None]] = defaultdict(dict)
+        """The shots of each image, as an ordered set."""
+        self._originals: dict[tuple[object, ...], int] = {}
+        self._reviewed: set[tuple[FrameKey, int]] = set()
+        self._readout_count = 0
+
+    def key_of(self, readout: Readout) -> FrameKey:
+        return FrameKey.of(readout.head, self._users)
+
+    def record(self, readout: Readout) -> None:
+        """Take in a readout, before its shot is known to be over."""
+        readout.head.scan_counter, self._readout_count = self._readout_count, self._readout_count + 1
+        if roles.role_of(readout) == roles.IMAGING:
+            if (key := self.key_of(readout)) not in self.images:
+                encoding = encoding_of(self._header, readout)
+                self.images[key] = Completion(encoding, is_cartesian(encoding, [readout]))
+            self.images[key].add(readout, len(self.shots))
+
+    def _identity(self, readouts: list[Readout]) -> tuple[object, ...]:
+        first = next(readout for readout in readouts if roles.role_of(readout) == roles.IMAGING)
+        return *identity(first), self.key_of(first).user
+
+    def length_of(self, readouts: list[Readout], line_count: int) -> int | None:
+        """The lines that a shot which begins so will have, if it is a repeat or ends an average."""
+        if (original := self._originals.get(self._identity(readouts))) is not None:
+            return len(self.shots[original].lines)
+        newest = readouts[-1].head.idx.average
+        is_last = all(newest in each.whole and not each.unfinished_share for each in self.images.values())
+        return line_count if is_last and self.is_complete and newest == readouts[0].head.idx.average else None
+
+    def add_shot(self, readouts: list[Readout]) -> None:
+        number = len(self.shots)
+        original = self._originals.setdefault(self._identity(readouts), number)
+        self.shots.append(shot := Shot(readouts, original))
+        self.parts.append(Part([number]) if original == number else Part([], [original]))
+        for key, average in {(self.key_of(line), line.head.idx.average) for line in shot.lines}:
+            self._by_key[key][number] = None
+            self._reviewed.discard((key, average))
+
+    @property
+    def average_count(self) -> int:
+        """The whole averages that every image has, those that the header declares included."""
+        for name in ("slice", "contrast", "set", "phase"):
+            limit = self._header.encodings[0].limits.get(name)
+            if limit and len({getattr(key, name) for key in self.images}) <= limit.maximum - limit.minimum:
+                return 0
+        return min((len(each.whole) for each in self.images.values()), default=0)
+
+    @property
+    def is_complete(self) -> bool:
+        return self.average_count > 0
+
+    @property
+    def snr(self) -> float:
+        """Of the first echo and set."""
+        first = min(((key.contrast, key.set) for key in self.images), default=None)
+        keys = [key for key in self.images if (key.contrast, key.set) == first]
+        return weakest_snr([each.snr for key in keys for each in self.findings[key].values()])
+
+    @property
+    def lost(self) -> list[int]:
+        """The newest of each run of a shot and its repeats, where all are spoiled."""
+        newest = {shot.original: number for number, shot in enumerate(self.shots)}
+        sound = {shot.original for shot in self.shots if not shot.spoiled_by}
+        return [number for original, number in newest.items() if original not in sound]
+
+    def take_unreviewed(self) -> list[tuple[FrameKey, int]]:
+        """The whole averages that are new, or have gained a shot."""
+        due = [
+            (key, n)
+            for key, each in self.images.items()
+            for n in each.whole
+            if (key, n) not in self._reviewed
+        ]
+        self._reviewed.update(due)
+        return due
+
+    def shot_numbers(self) -> np.ndarray:
+        """By `scan_counter`; -1 for a readout of no shot."""
+        numbers = np.full(self._readout_count, -1)
+        for number, shot in enumerate(self.shots):
+            numbers[shot.readouts[0].head.scan_counter : shot.readouts[-1].head.scan_counter + 1] = number
+        return numbers
+
+    def shots_of(self, key: FrameKey) -> list[int]:
+        return list(self._by_key[key]) or list(range(len(self.shots)))
+
+    def repeated_readouts(self, key: FrameKey) -> int:
+        repeats = (
+            self.shots[number] for number in self.shots_of(key) if self.shots[number].original != number
+        )
+        return sum(self.key_of(line) == key for shot in repeats for line in shot.lines)
+
+    def readouts_of(
+        self, key: FrameKey, averages: Collection[int] | None, *, without_spoiled: bool = False
+    ) -> list[Readout]:
+        """For one image. A repeat replaces a spoiled shot; with `without_spoiled`, so does any average."""
+        lost, numbers = set(self.lost), self.shots_of(key)
+        shots = [self.shots[n] for n in numbers if n in lost or not self.shots[n].spoiled_by]
+        shots = [
+            shot
+            for shot in shots
+            if averages is None
+            or any(r.head.idx.average in averages for r in (shot.readouts[0], shot.readouts[-1], *shot.lines))
+        ]
+        if without_spoiled and lost:
+            sound = {position(line) for shot in shots if not shot.spoiled_by for line in shot.lines}
+            shots = [
+                shot
+                for shot in shots
+                if not (shot.spoiled_by and sound.issuperset(map(position, shot.lines)))
+            ]
+        by_role = defaultdict(list)
+        for readout in (readout for shot in shots for readout in shot.readouts):
+            if self.key_of(readout) == key and (averages is None or readout.head.idx.average in averages):
+                by_role[roles.role_of(readout)].append(readout)
+        # Reference lines and phase-correction readouts may have come once, for all echoes and averages.
+        serving = defaultdict(list)
+        for readout in [*self.others, *self.shots[numbers[0]].readouts]:
+            role = roles.role_of(readout)
+            is_shared = (
+                role != roles.IMAGING and role != roles.NAVIGATOR and readout.head.idx.slice == key.slice
+            )
+            if is_shared and (
+                role not in by_role
+                or readout.head.scan_counter < self.shots[numbers[0]].readouts[0].head.scan_counter
+                or self.key_of(readout) == key
+            ):
+                serving[role].append(readout)
+        chosen = {
+            readout.head.scan_counter: readout
+            for each in (*by_role.values(), *serving.values())
+            for readout in each
+        }
+        return [chosen[number] for number in sorted(chosen)]
+
+    def lost_in(self, readouts: list[Readout]) -> list[int]:
+        numbers = self.shot_numbers()[[readout.head.scan_counter for readout in readouts]]
+        return sorted(set(numbers.tolist()).intersection(self.lost))
+
+
+def weakest_snr(snrs: list[float]) -> float:
+    """Among images with tissue. NaN if any is unknown."""
+    if not snrs or any(map(math.isnan, snrs)):
+        return math.nan
+    return min(snr for snr in snrs if snr >= _TISSUE_SHARE * max(snrs))
