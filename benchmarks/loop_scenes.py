@@ -7,7 +7,7 @@ import numpy as np
 from scipy.ndimage import gaussian_filter
 
 from benchmarks.planning_cases import noise
-from ksteer_gadgets.algorithms.calibration.measurement import Measurement
+from ksteer_gadgets.algorithms.data.measurement import Measurement
 from ksteer_gadgets.algorithms.fourier import root_sum_of_squares, to_kspace
 from ksteer_gadgets.algorithms.nufft import Nufft
 from ksteer_gadgets.mrd import flags

@@ -46,7 +46,17 @@ def test_mathematics_imports_only_mathematics():
     assert [found for found in own if not found[1].startswith(allowed)] == []
 
 
-CORE = ("compute", "fourier", "operators", "priors", "solvers", "calibration", "motion")
+CORE = (
+    "compute",
+    "fourier",
+    "operators",
+    "priors",
+    "solvers",
+    "trajectories",
+    "data",
+    "calibration",
+    "motion",
+)
 
 
 def parts_used_by(part):

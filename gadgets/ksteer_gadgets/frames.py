@@ -6,8 +6,8 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
-from ksteer_gadgets.algorithms.calibration.line_grid import LineGrid
-from ksteer_gadgets.algorithms.motion.shots import Shots
+from ksteer_gadgets.algorithms.data.line_grid import LineGrid
+from ksteer_gadgets.algorithms.data.shots import Shots
 from ksteer_gadgets.loop.messages import Steering, Supervision
 from ksteer_gadgets.mrd.header import Space
 from ksteer_gadgets.mrd.messages import ReadoutHead

@@ -8,9 +8,8 @@ import numpy as np
 import pytest
 
 from ksteer_gadgets.algorithms.calibration.field_of_view import needed_shape
-from ksteer_gadgets.algorithms.calibration.gradient_delay import GradientDelay
-from ksteer_gadgets.algorithms.calibration.measurement import Measurement
 from ksteer_gadgets.algorithms.compute import fused
+from ksteer_gadgets.algorithms.data.measurement import Measurement
 from ksteer_gadgets.algorithms.focuss import focuss
 from ksteer_gadgets.algorithms.fourier import to_kspace
 from ksteer_gadgets.algorithms.nufft import Nufft
@@ -20,6 +19,7 @@ from ksteer_gadgets.algorithms.priors.wavelets import Wavelets
 from ksteer_gadgets.algorithms.solvers.conjugate_gradients import conjugate_gradients
 from ksteer_gadgets.algorithms.solvers.descent import Descent, Inertia
 from ksteer_gadgets.algorithms.stcr import stcr
+from ksteer_gadgets.algorithms.trajectories.gradient_delay import GradientDelay
 from ksteer_gadgets.errors import KsteerError
 from ksteer_sequences.phantoms import coil_sensitivities, head_slice, smooth_phase
 from tests import trajectories

@@ -1,10 +1,10 @@
 import numpy as np
 import pytest
 
-from ksteer_gadgets.algorithms.calibration.coverage import calibration_shape
 from ksteer_gadgets.algorithms.calibration.espirit import espirit
 from ksteer_gadgets.algorithms.espirit import estimate_sensitivities
 from ksteer_gadgets.algorithms.fourier import to_image
+from ksteer_gadgets.algorithms.trajectories.coverage import calibration_shape
 from ksteer_gadgets.errors import KsteerError
 from ksteer_sequences.phantoms import coil_sensitivities, head_slice, shepp_logan
 from tests.cartesian_scans import central, mask_of, regular, scanned, scattered

@@ -3,7 +3,7 @@ import time
 import numpy as np
 import pytest
 
-from ksteer_gadgets.algorithms.calibration.measurement import Measurement
+from ksteer_gadgets.algorithms.data.measurement import Measurement
 from ksteer_gadgets.algorithms.focuss import FocussStream, focuss, focuss_series
 from ksteer_gadgets.algorithms.fourier import resize_centred, root_sum_of_squares, to_image, to_kspace
 from ksteer_gadgets.algorithms.gridding import grid

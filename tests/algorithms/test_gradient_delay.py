@@ -1,8 +1,8 @@
 import numpy as np
 import pytest
 
-from ksteer_gadgets.algorithms.calibration.gradient_delay import GradientDelay, estimate_gradient_delay
 from ksteer_gadgets.algorithms.nufft import Nufft
+from ksteer_gadgets.algorithms.trajectories.gradient_delay import GradientDelay, estimate_gradient_delay
 from ksteer_sequences.phantoms import coil_sensitivities, head_slice, smooth_phase
 from tests import trajectories
 from tests.support import random_complex

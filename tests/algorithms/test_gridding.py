@@ -1,11 +1,11 @@
 import numpy as np
 import pytest
 
-from ksteer_gadgets.algorithms.calibration.spokes import find_spokes
 from ksteer_gadgets.algorithms.compute.array_cache import ArrayCache
 from ksteer_gadgets.algorithms.fourier import to_kspace
 from ksteer_gadgets.algorithms.gridding import grid
 from ksteer_gadgets.algorithms.nufft import Nufft
+from ksteer_gadgets.algorithms.trajectories.spokes import find_spokes
 from ksteer_gadgets.errors import KsteerError
 from ksteer_sequences.phantoms import head_slice, smooth_phase
 from tests import trajectories

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from benchmarks.dynamic_cases import CENTRAL_LINES, changed_pair, sharp_changes
-from ksteer_gadgets.algorithms.calibration.measurement import Measurement
+from ksteer_gadgets.algorithms.data.measurement import Measurement
 from ksteer_gadgets.algorithms.fourier import to_image, to_kspace
 from ksteer_gadgets.algorithms.local_field import Region, keyhole, lfgp, published_lfgp
 from ksteer_gadgets.algorithms.local_field.fit import region_fit

@@ -3,11 +3,11 @@ import pytest
 
 from benchmarks.noise_quality import noisy_case
 from benchmarks.planning_cases import stripe_correlation
-from ksteer_gadgets.algorithms.calibration.coverage import fold_count
-from ksteer_gadgets.algorithms.calibration.measurement import Measurement
+from ksteer_gadgets.algorithms.data.measurement import Measurement
 from ksteer_gadgets.algorithms.fourier import to_image
 from ksteer_gadgets.algorithms.metrics import relative_error
 from ksteer_gadgets.algorithms.pocs import pocs, published_pocs
+from ksteer_gadgets.algorithms.trajectories.coverage import fold_count
 from ksteer_gadgets.algorithms.wiener import wiener
 from ksteer_gadgets.errors import KsteerError
 from ksteer_sequences.phantoms import head_slice, shepp_logan

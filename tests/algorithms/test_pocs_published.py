@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from ksteer_gadgets.algorithms.calibration.extrapolation import extrapolate, wiener_filter
-from ksteer_gadgets.algorithms.calibration.measurement import Measurement
+from ksteer_gadgets.algorithms.data.measurement import Measurement
 from ksteer_gadgets.algorithms.fourier import to_kspace
 from ksteer_gadgets.algorithms.metrics import relative_error
 from ksteer_gadgets.algorithms.pocs import published_pocs

@@ -5,8 +5,8 @@ import pytest
 
 from benchmarks.volume_cases import coil_volumes, head_volume, radial_3d, stack_of_stars
 from ksteer_gadgets.algorithms.calibration.field_of_view import needed_shape
-from ksteer_gadgets.algorithms.calibration.measurement import Measurement
 from ksteer_gadgets.algorithms.compute.arrays import radii
+from ksteer_gadgets.algorithms.data.measurement import Measurement
 from ksteer_gadgets.algorithms.espirit import estimate_sensitivities
 from ksteer_gadgets.algorithms.focuss import focuss
 from ksteer_gadgets.algorithms.fourier import root_sum_of_squares, to_image, to_kspace

@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 
 from benchmarks.stcr_quality import random_lines
-from ksteer_gadgets.algorithms.calibration.gradient_delay import GradientDelay
 from ksteer_gadgets.algorithms.metrics import relative_error
+from ksteer_gadgets.algorithms.trajectories.gradient_delay import GradientDelay
 from ksteer_gadgets.chain import run_chain
 from ksteer_gadgets.errors import KsteerError
 from ksteer_gadgets.mrd.files import read_messages

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from ksteer_gadgets.algorithms.calibration.noise import channel_weights
+from ksteer_gadgets.algorithms.data.noise import channel_weights
 from ksteer_gadgets.algorithms.metrics import relative_error
 from tests.scans import (
     along,

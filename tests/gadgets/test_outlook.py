@@ -9,7 +9,7 @@ from scipy.ndimage import binary_fill_holes
 from benchmarks import loop_cases as cases
 from benchmarks.cases import spokes
 from benchmarks.planning_cases import noise
-from ksteer_gadgets.algorithms.calibration.measurement import Measurement
+from ksteer_gadgets.algorithms.data.measurement import Measurement
 from ksteer_gadgets.algorithms.fourier import resize_centred, root_sum_of_squares, to_image, to_kspace
 from ksteer_gadgets.algorithms.gridding import grid
 from ksteer_gadgets.algorithms.metrics import relative_error

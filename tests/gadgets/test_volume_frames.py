@@ -4,9 +4,9 @@ import numpy as np
 import pytest
 
 from benchmarks.volume_cases import coil_volumes, head_volume, radial_3d, stack_of_stars
-from ksteer_gadgets.algorithms.calibration.gradient_delay import GradientDelay
 from ksteer_gadgets.algorithms.metrics import relative_error
 from ksteer_gadgets.algorithms.nufft import Nufft
+from ksteer_gadgets.algorithms.trajectories.gradient_delay import GradientDelay
 from ksteer_gadgets.chain import Chain
 from ksteer_gadgets.chains import ChainSpec
 from ksteer_gadgets.frames import FrameInfo, NonCartesianFrame, SeriesKey

@@ -9,9 +9,9 @@ import numpy as np
 
 from ksteer_gadgets.algorithms.calibration.centre import AMPLE_LINES, sampling_doubt
 from ksteer_gadgets.algorithms.calibration.field_of_view import needed_shape, on_larger_grid
-from ksteer_gadgets.algorithms.calibration.measurement import Measurement
 from ksteer_gadgets.algorithms.calibration.sensitivities import calibration_of, choose_estimator
 from ksteer_gadgets.algorithms.compute.arrays import norm
+from ksteer_gadgets.algorithms.data.measurement import Measurement
 from ksteer_gadgets.algorithms.operators.coils import Coils
 from ksteer_gadgets.algorithms.operators.sense import Sense
 from ksteer_gadgets.algorithms.solvers.conjugate_gradients import conjugate_gradients

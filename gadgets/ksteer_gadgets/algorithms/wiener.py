@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from ksteer_gadgets.algorithms.calibration.compression import combine_coils
 from ksteer_gadgets.algorithms.calibration.extrapolation import extrapolate
-from ksteer_gadgets.algorithms.calibration.measurement import Measurement, checked_scan
+from ksteer_gadgets.algorithms.data.compression import combine_coils
+from ksteer_gadgets.algorithms.data.measurement import Measurement, checked_scan
 from ksteer_gadgets.algorithms.fourier import to_image
 
 

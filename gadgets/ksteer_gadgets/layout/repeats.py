@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ksteer_gadgets.algorithms.calibration.spokes import SAME_POSITION
+from ksteer_gadgets.algorithms.trajectories.spokes import SAME_POSITION
 from ksteer_gadgets.layout.counters import position
 from ksteer_gadgets.layout.echo import energy
 from ksteer_gadgets.mrd import flags

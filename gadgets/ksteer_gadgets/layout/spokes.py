@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from ksteer_gadgets.algorithms.calibration.spoke_angles import centre_slopes, fit_gradient
+from ksteer_gadgets.algorithms.trajectories.spoke_angles import centre_slopes, fit_gradient
 from ksteer_gadgets.gadget import Scan
 from ksteer_gadgets.layout.counters import step_limit
 from ksteer_gadgets.mrd.header import Encoding

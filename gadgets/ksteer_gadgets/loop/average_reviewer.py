@@ -8,15 +8,15 @@ from typing import Any
 
 import numpy as np
 
-from ksteer_gadgets.algorithms.calibration.density import density_weights
-from ksteer_gadgets.algorithms.calibration.line_grid import LineGrid
-from ksteer_gadgets.algorithms.calibration.measurement import Measurement
+from ksteer_gadgets.algorithms.data.line_grid import LineGrid
+from ksteer_gadgets.algorithms.data.measurement import Measurement
+from ksteer_gadgets.algorithms.data.shots import VOLUME_POSE_SIZE, Shots, distances_mm
 from ksteer_gadgets.algorithms.fourier import to_kspace
 from ksteer_gadgets.algorithms.motion.averages import Averages
 from ksteer_gadgets.algorithms.motion.judgement import LEAST_DAMAGE, MOST_SPOILED_SHARE
-from ksteer_gadgets.algorithms.motion.shots import VOLUME_POSE_SIZE, Shots, distances_mm
 from ksteer_gadgets.algorithms.operators.nufft import COARSE_TOLERANCE, Nufft
 from ksteer_gadgets.algorithms.planners.averaged_snr import AveragedSnr, averaged_snr
+from ksteer_gadgets.algorithms.trajectories.density import density_weights
 from ksteer_gadgets.frames import CartesianFrame, CartesianVolume, Frame, NonCartesianFrame, SeriesKey
 from ksteer_gadgets.loop.messages import AverageReviewed, Merged, Supervision
 from ksteer_gadgets.loop.review import Asked, review

@@ -6,8 +6,8 @@ It goes by the header's counters alone. The finished volume is fitted again, in 
 import numpy as np
 
 from ksteer_gadgets.algorithms.calibration.centre import KEPT_SIZE
+from ksteer_gadgets.algorithms.data.shots import VOLUME_POSE_SIZE, Shots, distances_mm
 from ksteer_gadgets.algorithms.motion.coarse_volume import CoarseVolume
-from ksteer_gadgets.algorithms.motion.shots import VOLUME_POSE_SIZE, Shots, distances_mm
 from ksteer_gadgets.algorithms.motion.volume_check import is_spread, judged, scout_fit
 from ksteer_gadgets.frames import FrameInfo, SeriesKey
 from ksteer_gadgets.gadget import Scan

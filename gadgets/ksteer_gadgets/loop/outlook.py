@@ -9,10 +9,10 @@ from typing import Any
 import numpy as np
 
 from ksteer_gadgets.algorithms.calibration.centre import AMPLE_LINES, SCANT_LINES, Calibration
-from ksteer_gadgets.algorithms.calibration.compression import compression_matrix, mix_coils, principal_coils
 from ksteer_gadgets.algorithms.calibration.field_of_view import needed_shape, on_larger_grid
-from ksteer_gadgets.algorithms.calibration.measurement import Measurement
 from ksteer_gadgets.algorithms.calibration.sensitivities import choose_estimator
+from ksteer_gadgets.algorithms.data.compression import compression_matrix, mix_coils, principal_coils
+from ksteer_gadgets.algorithms.data.measurement import Measurement
 from ksteer_gadgets.algorithms.focuss import FocussStream
 from ksteer_gadgets.algorithms.fourier import resize_centred, root_sum_of_squares, to_image, to_kspace
 from ksteer_gadgets.algorithms.operators.nufft import Nufft

@@ -4,9 +4,9 @@ import math
 
 import numpy as np
 
-from ksteer_gadgets.algorithms.calibration.measurement import Measurement
+from ksteer_gadgets.algorithms.data.measurement import Measurement
+from ksteer_gadgets.algorithms.data.shots import PHASE_RAD, TURN_RAD, Shots
 from ksteer_gadgets.algorithms.fourier import root_sum_of_squares
-from ksteer_gadgets.algorithms.motion.shots import PHASE_RAD, TURN_RAD, Shots
 from ksteer_gadgets.frames import Frame
 from ksteer_gadgets.gadget import Progress, Scan
 from ksteer_gadgets.loop.review import Asked, Finding

@@ -8,11 +8,11 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from ksteer_gadgets.algorithms.calibration.centre import AMPLE_LINES
-from ksteer_gadgets.algorithms.calibration.measurement import Measurement
+from ksteer_gadgets.algorithms.data.measurement import Measurement
+from ksteer_gadgets.algorithms.data.shots import Shots
 from ksteer_gadgets.algorithms.motion.check import Check, check_shots
 from ksteer_gadgets.algorithms.motion.correction import lines_at_rest, merged_lines, spokes_at_rest
 from ksteer_gadgets.algorithms.motion.judgement import Judgement, judge
-from ksteer_gadgets.algorithms.motion.shots import Shots
 
 if TYPE_CHECKING:
     from ksteer_gadgets.loop.outlook import Outlook

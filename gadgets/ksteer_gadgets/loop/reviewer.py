@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
 
-from ksteer_gadgets.algorithms.calibration.region import parse_box
+from ksteer_gadgets.algorithms.data.region import parse_box
 from ksteer_gadgets.errors import KsteerError
 from ksteer_gadgets.frames import CartesianFrame, CartesianVolume, Frame, FrameInfo, NonCartesianFrame
 from ksteer_gadgets.gadget import Gadget, Progress
@@ -17,7 +17,7 @@ from ksteer_gadgets.recon.iterative import measurement_of
 from ksteer_gadgets.settings import setting
 
 if TYPE_CHECKING:
-    from ksteer_gadgets.algorithms.calibration.measurement import Measurement
+    from ksteer_gadgets.algorithms.data.measurement import Measurement
     from ksteer_gadgets.loop.follower import Follower
     from ksteer_gadgets.loop.volumes import VolumeReview
     from ksteer_gadgets.mrd.messages import Readout

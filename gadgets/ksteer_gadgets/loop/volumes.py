@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 
 from ksteer_gadgets.algorithms.calibration.centre import KEPT_SIZE, SCANT_LINES, Calibration
-from ksteer_gadgets.algorithms.calibration.compression import compression_matrix
-from ksteer_gadgets.algorithms.calibration.noise import estimate_noise_std
+from ksteer_gadgets.algorithms.data.compression import compression_matrix
+from ksteer_gadgets.algorithms.data.noise import estimate_noise_std
+from ksteer_gadgets.algorithms.data.shots import PHASE, Shots, distances_mm
 from ksteer_gadgets.algorithms.motion.judgement import LEAST_DAMAGE, MOST_SPOILED_SHARE
-from ksteer_gadgets.algorithms.motion.shots import PHASE, Shots, distances_mm
 from ksteer_gadgets.algorithms.motion.volume_check import Unposed, VolumeCheck, check_volume
 from ksteer_gadgets.algorithms.operators.nufft import Nufft
 from ksteer_gadgets.frames import CartesianVolume, FrameInfo, MovedVolume, NonCartesianFrame

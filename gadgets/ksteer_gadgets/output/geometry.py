@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ksteer_gadgets.algorithms.calibration.region import Region
+from ksteer_gadgets.algorithms.data.region import Region
 from ksteer_gadgets.algorithms.fourier import resize_centred, to_image, to_kspace
 from ksteer_gadgets.errors import KsteerError
 from ksteer_gadgets.frames import FrameInfo

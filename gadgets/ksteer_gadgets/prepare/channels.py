@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ksteer_gadgets.algorithms.calibration.noise import channel_weights
+from ksteer_gadgets.algorithms.data.noise import channel_weights
 from ksteer_gadgets.gadget import Gadget
 from ksteer_gadgets.prepare.parts import RawFrame
 

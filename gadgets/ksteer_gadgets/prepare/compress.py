@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from ksteer_gadgets.algorithms.calibration.compression import compression_matrix
+from ksteer_gadgets.algorithms.data.compression import compression_matrix
 from ksteer_gadgets.algorithms.fourier import resize_centred
 from ksteer_gadgets.frames import CartesianFrame, Frame, NonCartesianFrame
 from ksteer_gadgets.gadget import Gadget

@@ -4,8 +4,8 @@ from collections import Counter
 from collections.abc import Iterator
 from dataclasses import replace
 
-from ksteer_gadgets.algorithms.calibration.gradient_delay import GradientDelay, estimate_gradient_delay
-from ksteer_gadgets.algorithms.calibration.spokes import find_spokes
+from ksteer_gadgets.algorithms.trajectories.gradient_delay import GradientDelay, estimate_gradient_delay
+from ksteer_gadgets.algorithms.trajectories.spokes import find_spokes
 from ksteer_gadgets.frames import NonCartesianFrame, SeriesKey
 from ksteer_gadgets.gadget import Gadget
 from ksteer_gadgets.settings import setting

@@ -9,9 +9,9 @@ from functools import partial
 import numpy as np
 
 from ksteer_gadgets.algorithms.calibration.centre import FEWEST_LINES, SCANT_LINES, calibration_lines
-from ksteer_gadgets.algorithms.calibration.coverage import CENTRE_SIZE, fold_count
 from ksteer_gadgets.algorithms.calibration.time_average import time_average
 from ksteer_gadgets.algorithms.fourier import resize_centred
+from ksteer_gadgets.algorithms.trajectories.coverage import CENTRE_SIZE, fold_count
 from ksteer_gadgets.frames import CartesianFrame, SeriesKey
 from ksteer_gadgets.gadget import Gadget
 from ksteer_gadgets.refresh import Refreshed

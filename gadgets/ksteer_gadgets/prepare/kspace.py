@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from ksteer_gadgets.algorithms.calibration.line_grid import LineGrid
+from ksteer_gadgets.algorithms.data.line_grid import LineGrid
 from ksteer_gadgets.algorithms.fourier import resize_centred, to_image, to_kspace
 from ksteer_gadgets.errors import KsteerError
 from ksteer_gadgets.frames import CartesianFrame, CartesianVolume

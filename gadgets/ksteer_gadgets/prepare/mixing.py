@@ -5,7 +5,7 @@ from typing import TypeVar
 
 import numpy as np
 
-from ksteer_gadgets.algorithms.calibration.compression import mix_coils
+from ksteer_gadgets.algorithms.data.compression import mix_coils
 from ksteer_gadgets.frames import CartesianFrame, CartesianVolume, Frame, NonCartesianFrame
 
 Mixed = TypeVar("Mixed", bound=Frame | CartesianVolume)

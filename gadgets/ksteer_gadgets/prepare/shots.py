@@ -4,10 +4,10 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ksteer_gadgets.algorithms.calibration.compression import mix_coils
-from ksteer_gadgets.algorithms.calibration.line_grid import LineGrid
 from ksteer_gadgets.algorithms.compute.arrays import frequencies
-from ksteer_gadgets.algorithms.motion.shots import Shots
+from ksteer_gadgets.algorithms.data.compression import mix_coils
+from ksteer_gadgets.algorithms.data.line_grid import LineGrid
+from ksteer_gadgets.algorithms.data.shots import Shots
 from ksteer_gadgets.frames import FrameInfo, ShotLines
 from ksteer_gadgets.gadget import Scan
 from ksteer_gadgets.layout.shots import own_labels, shot_labels

@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from ksteer_gadgets.algorithms.calibration.spokes import path_numbers
 from ksteer_gadgets.algorithms.fourier import to_image
+from ksteer_gadgets.algorithms.trajectories.spokes import path_numbers
 from ksteer_gadgets.errors import KsteerError
 from ksteer_gadgets.frames import NonCartesianFrame
 from ksteer_gadgets.gadget import Gadget

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from ksteer_gadgets.algorithms.calibration.noise import SNR_UNIT_STD, whitening_matrix
+from ksteer_gadgets.algorithms.data.noise import SNR_UNIT_STD, whitening_matrix
 from ksteer_gadgets.frames import CartesianFrame, CartesianVolume, Frame, NonCartesianFrame
 from ksteer_gadgets.gadget import Gadget
 from ksteer_gadgets.prepare.channels import ChannelWeights

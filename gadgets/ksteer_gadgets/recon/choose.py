@@ -4,12 +4,12 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from ksteer_gadgets.algorithms.calibration.coverage import (
+from ksteer_gadgets.algorithms.fourier import resize_centred
+from ksteer_gadgets.algorithms.trajectories.coverage import (
     is_fully_sampled,
     lacks_partitions,
     nyquist_coverage,
 )
-from ksteer_gadgets.algorithms.fourier import resize_centred
 from ksteer_gadgets.frames import CartesianFrame, Frame, NonCartesianFrame, SeriesKey
 from ksteer_gadgets.gadget import Gadget
 

@@ -7,8 +7,8 @@ from functools import partial
 
 import numpy as np
 
-from ksteer_gadgets.algorithms.calibration.noise import SNR_UNIT_STD
 from ksteer_gadgets.algorithms.compute.threads import one_blas_thread, run_parallel, thread_count
+from ksteer_gadgets.algorithms.data.noise import SNR_UNIT_STD
 from ksteer_gadgets.algorithms.grappa import calibration_block, regular_sampling
 from ksteer_gadgets.algorithms.grappa.kernel import DEFAULT_REGULARISATION
 from ksteer_gadgets.algorithms.grappa.lattice import Lattice, Sampling

@@ -1,6 +1,6 @@
 """Between frames and the iterative methods."""
 
-from ksteer_gadgets.algorithms.calibration.measurement import Measurement
+from ksteer_gadgets.algorithms.data.measurement import Measurement
 from ksteer_gadgets.algorithms.solvers.stopping import Outcome
 from ksteer_gadgets.frames import CartesianFrame, Frame, FrameInfo
 from ksteer_gadgets.gadget import Scan

@@ -3,7 +3,7 @@
 import numpy as np
 
 from ksteer_gadgets.algorithms.calibration.low_resolution import blurred_images, object_support
-from ksteer_gadgets.algorithms.calibration.region import Region
+from ksteer_gadgets.algorithms.data.region import Region
 from ksteer_gadgets.algorithms.fourier import root_sum_of_squares
 from ksteer_gadgets.algorithms.local_field.extrapolate import ChangedFrame, reference_maps
 from ksteer_gadgets.algorithms.local_field.published import STARTS

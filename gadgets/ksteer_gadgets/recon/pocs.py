@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from ksteer_gadgets.algorithms.calibration.extrapolation import extrapolate
-from ksteer_gadgets.algorithms.calibration.measurement import Measurement
+from ksteer_gadgets.algorithms.data.measurement import Measurement
 from ksteer_gadgets.algorithms.fourier import to_image
 from ksteer_gadgets.algorithms.pocs.accelerated import solve_accelerated
 from ksteer_gadgets.algorithms.pocs.published import (

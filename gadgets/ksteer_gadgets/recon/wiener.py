@@ -2,9 +2,9 @@
 
 from collections.abc import Iterator
 
-from ksteer_gadgets.algorithms.calibration.coverage import fold_count
 from ksteer_gadgets.algorithms.calibration.extrapolation import extrapolate
 from ksteer_gadgets.algorithms.fourier import to_image
+from ksteer_gadgets.algorithms.trajectories.coverage import fold_count
 from ksteer_gadgets.frames import CartesianFrame, FrameImage
 from ksteer_gadgets.recon.iterative import measurement_of
 from ksteer_gadgets.recon.line_method import LineMethod

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from ksteer_gadgets.algorithms.motion.shots import MOVE, PHASE, SHIFT, TURN, TURN_RADIUS_MM
+from ksteer_gadgets.algorithms.data.shots import MOVE, PHASE, SHIFT, TURN, TURN_RADIUS_MM
 from ksteer_gadgets.loop.trace import ATTRIBUTE, COLUMNS, Trace
 from ksteer_gadgets.mrd.messages import Image
 from ksteer_server.export.series import main_series, values, voxel_to_patient

@@ -13,8 +13,8 @@ import numpy as np
 from ksteer_gadgets.algorithms.activation.regression import RunningRegression
 from ksteer_gadgets.algorithms.calibration.centre import FEWEST_LINES, Calibration, best_calibration
 from ksteer_gadgets.algorithms.calibration.low_resolution import blurred_images, object_support
-from ksteer_gadgets.algorithms.calibration.measurement import Measurement, checked_scan
 from ksteer_gadgets.algorithms.compute.arrays import bright_level
+from ksteer_gadgets.algorithms.data.measurement import Measurement, checked_scan
 from ksteer_gadgets.algorithms.fourier import root_sum_of_squares, to_image
 from ksteer_gadgets.algorithms.operators.coils import Coils
 from ksteer_gadgets.algorithms.operators.sense import Sense

@@ -1,1 +1,1 @@
-"""What is read from the data before a reconstruction: noise, coils, sensitivities, density and timing."""
+"""What is read from the data before a reconstruction: sensitivities, phases and the field of view."""

@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from ksteer_gadgets.algorithms.calibration.coverage import calibration_shape, fold_count
 from ksteer_gadgets.algorithms.calibration.espirit import espirit
 from ksteer_gadgets.algorithms.calibration.low_resolution import absorb_phase
 from ksteer_gadgets.algorithms.fourier import resize_centred
+from ksteer_gadgets.algorithms.trajectories.coverage import calibration_shape, fold_count
 
 FEWEST_LINES = 3
 """Coil sensitivities cannot be had from a narrower block."""

@@ -6,7 +6,7 @@ from navigators, from lines that both acquired, or from the ghost that they leav
 
 import numpy as np
 
-from ksteer_gadgets.algorithms.calibration.compression import mix_coils, principal_coils
+from ksteer_gadgets.algorithms.data.compression import mix_coils, principal_coils
 from ksteer_gadgets.algorithms.fourier import resize_centred, to_image
 
 _HIGHEST_DEGREE = 4

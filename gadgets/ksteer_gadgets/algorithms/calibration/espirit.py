@@ -11,12 +11,12 @@ from typing import NamedTuple
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
-from ksteer_gadgets.algorithms.calibration.compression import mix_coils, principal_coils
-from ksteer_gadgets.algorithms.calibration.coverage import CENTRE_SIZE, calibration_shape
 from ksteer_gadgets.algorithms.calibration.low_resolution import waves
 from ksteer_gadgets.algorithms.compute.arrays import along_axes, unit_phase
 from ksteer_gadgets.algorithms.compute.fused import is_compiling
+from ksteer_gadgets.algorithms.data.compression import mix_coils, principal_coils
 from ksteer_gadgets.algorithms.fourier import resize_centred, root_sum_of_squares
+from ksteer_gadgets.algorithms.trajectories.coverage import CENTRE_SIZE, calibration_shape
 from ksteer_gadgets.errors import KsteerError
 
 _MOST_COILS = 12

@@ -6,7 +6,7 @@ import numpy as np
 
 from ksteer_gadgets.algorithms.calibration.line_covariance import lag_taper, line_covariance
 from ksteer_gadgets.algorithms.calibration.low_resolution import blurred_images, expected_power
-from ksteer_gadgets.algorithms.calibration.measurement import Measurement
+from ksteer_gadgets.algorithms.data.measurement import Measurement
 from ksteer_gadgets.algorithms.fourier import root_sum_of_squares
 from ksteer_gadgets.errors import KsteerError
 

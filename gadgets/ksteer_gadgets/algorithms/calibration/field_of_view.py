@@ -10,13 +10,13 @@ from functools import reduce
 
 import numpy as np
 
-from ksteer_gadgets.algorithms.calibration.density import iteration_weights, spacing_cells
-from ksteer_gadgets.algorithms.calibration.measurement import Measurement
-from ksteer_gadgets.algorithms.calibration.spokes import is_stack
+from ksteer_gadgets.algorithms.data.measurement import Measurement
 from ksteer_gadgets.algorithms.fourier import root_sum_of_squares
 from ksteer_gadgets.algorithms.operators.nufft import COARSE_TOLERANCE, Nufft
 from ksteer_gadgets.algorithms.solvers.conjugate_gradients import conjugate_gradients
 from ksteer_gadgets.algorithms.solvers.stopping import run_steps
+from ksteer_gadgets.algorithms.trajectories.density import iteration_weights, spacing_cells
+from ksteer_gadgets.algorithms.trajectories.spokes import is_stack
 
 # By their number of axes, the trial images are this many pixels wide. They span twice the field of view.
 _TRIAL_SIZES = {2: 64, 3: 32}

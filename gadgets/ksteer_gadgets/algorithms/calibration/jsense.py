@@ -2,16 +2,16 @@
 
 import numpy as np
 
-from ksteer_gadgets.algorithms.calibration.density import covered_cells
 from ksteer_gadgets.algorithms.calibration.espirit import unit_norm
-from ksteer_gadgets.algorithms.calibration.measurement import Measurement
 from ksteer_gadgets.algorithms.compute.arrays import bright_level
+from ksteer_gadgets.algorithms.data.measurement import Measurement
 from ksteer_gadgets.algorithms.operators import Fourier
 from ksteer_gadgets.algorithms.operators.blur import Blur
 from ksteer_gadgets.algorithms.operators.coils import Coils
 from ksteer_gadgets.algorithms.operators.sense import Sense
 from ksteer_gadgets.algorithms.priors.wavelets import Wavelets
 from ksteer_gadgets.algorithms.solvers.descent import Descent
+from ksteer_gadgets.algorithms.trajectories.density import covered_cells
 
 _CENTRE_RADIUS_CELLS = 5
 _LEAST_COVERAGE = 0.75

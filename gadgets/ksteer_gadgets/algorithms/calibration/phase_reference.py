@@ -10,8 +10,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ksteer_gadgets.algorithms.calibration.compression import mix_coils
 from ksteer_gadgets.algorithms.compute.arrays import unit_phase
+from ksteer_gadgets.algorithms.data.compression import mix_coils
 from ksteer_gadgets.algorithms.operators.blur import Blur
 
 _WIDTHS = {2: 0.045, 3: 0.07}

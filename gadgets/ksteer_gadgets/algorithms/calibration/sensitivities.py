@@ -6,8 +6,8 @@ import numpy as np
 
 from ksteer_gadgets.algorithms.calibration.centre import Calibration, best_calibration
 from ksteer_gadgets.algorithms.calibration.jsense import has_central_gaps, jsense
-from ksteer_gadgets.algorithms.calibration.measurement import Measurement
 from ksteer_gadgets.algorithms.calibration.walsh import Walsh
+from ksteer_gadgets.algorithms.data.measurement import Measurement
 
 MapEstimator = Callable[[Measurement], np.ndarray]
 """Gives maps (set, coil, *spatial) whose norm over coils is at most 1. It may learn from earlier frames."""

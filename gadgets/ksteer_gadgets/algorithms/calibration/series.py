@@ -8,9 +8,9 @@ import numpy as np
 
 from ksteer_gadgets.algorithms.calibration.centre import AMPLE_LINES, calibration_lines
 from ksteer_gadgets.algorithms.calibration.field_of_view import needed_shape, on_larger_grid
-from ksteer_gadgets.algorithms.calibration.measurement import Measurement
 from ksteer_gadgets.algorithms.calibration.sensitivities import choose_estimator
 from ksteer_gadgets.algorithms.compute.arrays import bright_level, unit_phase
+from ksteer_gadgets.algorithms.data.measurement import Measurement
 from ksteer_gadgets.algorithms.fourier import resize_centred
 from ksteer_gadgets.algorithms.operators.blur import Blur
 from ksteer_gadgets.algorithms.operators.coils import Coils

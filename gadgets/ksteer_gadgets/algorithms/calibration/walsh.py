@@ -3,8 +3,8 @@
 import numpy as np
 
 from ksteer_gadgets.algorithms.calibration.espirit import unit_norm
-from ksteer_gadgets.algorithms.calibration.measurement import Measurement
 from ksteer_gadgets.algorithms.compute.arrays import unit_phase
+from ksteer_gadgets.algorithms.data.measurement import Measurement
 from ksteer_gadgets.algorithms.operators.blur import Blur
 
 # Shares of the field of view. The first removes streaks, which would set the maps of dim regions.

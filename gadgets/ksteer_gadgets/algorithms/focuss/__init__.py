@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from ksteer_gadgets.algorithms.calibration.measurement import Measurement
 from ksteer_gadgets.algorithms.calibration.series import series_along
+from ksteer_gadgets.algorithms.data.measurement import Measurement
 from ksteer_gadgets.algorithms.focuss.options import FocussOptions
 from ksteer_gadgets.algorithms.focuss.stream import FocussStream
 from ksteer_gadgets.algorithms.focuss.temporal import reconstruct_together

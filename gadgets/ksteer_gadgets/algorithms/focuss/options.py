@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from ksteer_gadgets.algorithms.calibration.measurement import Measurement
+from ksteer_gadgets.algorithms.data.measurement import Measurement
 from ksteer_gadgets.algorithms.priors import Prior
 from ksteer_gadgets.algorithms.priors.wavelets import Wavelets
 from ksteer_gadgets.errors import KsteerError

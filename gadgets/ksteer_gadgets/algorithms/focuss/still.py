@@ -10,7 +10,7 @@ from functools import cached_property
 
 import numpy as np
 
-from ksteer_gadgets.algorithms.calibration.measurement import Measurement
+from ksteer_gadgets.algorithms.data.measurement import Measurement
 from ksteer_gadgets.algorithms.operators.sense import Sense
 from ksteer_gadgets.algorithms.solvers.descent import Descent
 

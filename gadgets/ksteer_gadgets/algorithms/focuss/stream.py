@@ -6,10 +6,9 @@ from dataclasses import replace
 import numpy as np
 
 from ksteer_gadgets.algorithms.calibration.field_of_view import needed_shape, on_larger_grid
-from ksteer_gadgets.algorithms.calibration.gridding import grid
-from ksteer_gadgets.algorithms.calibration.measurement import Measurement
 from ksteer_gadgets.algorithms.calibration.sensitivities import choose_estimator
 from ksteer_gadgets.algorithms.compute.arrays import bright_level
+from ksteer_gadgets.algorithms.data.measurement import Measurement
 from ksteer_gadgets.algorithms.focuss.options import FEWEST_ITERATIONS, MOST_ITERATIONS, FocussOptions
 from ksteer_gadgets.algorithms.focuss.published import baseline_steps
 from ksteer_gadgets.algorithms.focuss.still import SolvedFrame
@@ -21,6 +20,7 @@ from ksteer_gadgets.algorithms.priors.wavelets import noise_threshold
 from ksteer_gadgets.algorithms.solvers.continuation import Pace, settle
 from ksteer_gadgets.algorithms.solvers.descent import Descent, Inertia
 from ksteer_gadgets.algorithms.solvers.stopping import Outcome, run_steps
+from ksteer_gadgets.algorithms.trajectories.gridding import grid
 from ksteer_gadgets.errors import KsteerError
 
 # The fastest settings tried whose error matched that of far slower ones, on phantoms and brain slices.

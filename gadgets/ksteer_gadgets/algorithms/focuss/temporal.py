@@ -4,8 +4,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ksteer_gadgets.algorithms.calibration.measurement import Measurement
 from ksteer_gadgets.algorithms.calibration.series import PreparedSeries
+from ksteer_gadgets.algorithms.data.measurement import Measurement
 from ksteer_gadgets.algorithms.focuss.options import FEWEST_ITERATIONS, MOST_ITERATIONS, FocussOptions
 from ksteer_gadgets.algorithms.priors.temporal import TemporalComponents
 from ksteer_gadgets.algorithms.solvers.continuation import Pace, settle

@@ -6,7 +6,7 @@ Each skipped sample is a linear combination of its acquired neighbours in all co
 
 import numpy as np
 
-from ksteer_gadgets.algorithms.calibration.measurement import Measurement
+from ksteer_gadgets.algorithms.data.measurement import Measurement
 from ksteer_gadgets.algorithms.grappa.kernel import DEFAULT_REGULARISATION
 from ksteer_gadgets.algorithms.grappa.lattice import Sampling, find_sampling
 from ksteer_gadgets.algorithms.grappa.unmixing import Unmixer

@@ -12,10 +12,9 @@ from functools import cached_property, partial
 import numpy as np
 
 from ksteer_gadgets.algorithms.calibration.centre import FEWEST_LINES, Calibration, calibration_lines
-from ksteer_gadgets.algorithms.calibration.compression import combine_coils
-from ksteer_gadgets.algorithms.calibration.coverage import fold_count
-from ksteer_gadgets.algorithms.calibration.measurement import Measurement
 from ksteer_gadgets.algorithms.compute.arrays import norm
+from ksteer_gadgets.algorithms.data.compression import combine_coils
+from ksteer_gadgets.algorithms.data.measurement import Measurement
 from ksteer_gadgets.algorithms.fourier import root_sum_of_squares, to_image
 from ksteer_gadgets.algorithms.local_field.fit import RegionFit, region_fit
 from ksteer_gadgets.algorithms.local_field.published import checked_pair, published_steps
@@ -24,6 +23,7 @@ from ksteer_gadgets.algorithms.priors.edges import Edges
 from ksteer_gadgets.algorithms.solvers.descent import Inertia
 from ksteer_gadgets.algorithms.solvers.projections import project_and_shrink
 from ksteer_gadgets.algorithms.solvers.stopping import Outcome, run_steps
+from ksteer_gadgets.algorithms.trajectories.coverage import fold_count
 
 PUBLISHED_ITERATIONS = 10
 _MOST_PUBLISHED_ITERATIONS = 10_000

@@ -5,7 +5,7 @@ The fit is ill-conditioned, so components that the noise would swamp are damped 
 
 import numpy as np
 
-from ksteer_gadgets.algorithms.calibration.measurement import Measurement
+from ksteer_gadgets.algorithms.data.measurement import Measurement
 from ksteer_gadgets.algorithms.fourier import to_image
 from ksteer_gadgets.algorithms.local_field.region import Region, line_encoding
 from ksteer_gadgets.algorithms.solvers.conjugate_gradients import conjugate_gradients

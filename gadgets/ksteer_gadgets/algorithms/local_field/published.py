@@ -4,8 +4,8 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from ksteer_gadgets.algorithms.calibration.compression import combine_coils
-from ksteer_gadgets.algorithms.calibration.measurement import checked_scan
+from ksteer_gadgets.algorithms.data.compression import combine_coils
+from ksteer_gadgets.algorithms.data.measurement import checked_scan
 from ksteer_gadgets.algorithms.fourier import to_image, to_kspace
 from ksteer_gadgets.algorithms.local_field.region import Region
 from ksteer_gadgets.errors import KsteerError

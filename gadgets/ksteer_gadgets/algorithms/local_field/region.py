@@ -8,8 +8,8 @@ from functools import cache
 import numpy as np
 
 from ksteer_gadgets.algorithms.calibration.low_resolution import blurred_images
-from ksteer_gadgets.algorithms.calibration.measurement import Measurement
-from ksteer_gadgets.algorithms.calibration.region import Region
+from ksteer_gadgets.algorithms.data.measurement import Measurement
+from ksteer_gadgets.algorithms.data.region import Region
 from ksteer_gadgets.algorithms.fourier import root_sum_of_squares, to_image
 
 _NOISE_DEVIATIONS = 5.0

@@ -5,11 +5,11 @@ from typing import NamedTuple
 import numpy as np
 
 from ksteer_gadgets.algorithms.calibration.echo_phase import lead
-from ksteer_gadgets.algorithms.calibration.line_grid import LineGrid
 from ksteer_gadgets.algorithms.compute.arrays import lowest, radii
+from ksteer_gadgets.algorithms.data.line_grid import LineGrid
+from ksteer_gadgets.algorithms.data.shots import MOVE, SHIFT, TURN, VOLUME_POSE_SIZE, Shots
 from ksteer_gadgets.algorithms.fourier import root_sum_of_squares, to_image, to_kspace
 from ksteer_gadgets.algorithms.motion.registration import Template, register
-from ksteer_gadgets.algorithms.motion.shots import MOVE, SHIFT, TURN, VOLUME_POSE_SIZE, Shots
 from ksteer_gadgets.algorithms.operators.nufft import COARSE_TOLERANCE, Nufft
 
 _CELLS = {1: 48, 2: 32}

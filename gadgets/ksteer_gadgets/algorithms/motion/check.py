@@ -5,16 +5,16 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ksteer_gadgets.algorithms.calibration.centre import SCANT_LINES
-from ksteer_gadgets.algorithms.calibration.compression import principal_coils
-from ksteer_gadgets.algorithms.calibration.spokes import find_spokes
 from ksteer_gadgets.algorithms.compute.threads import one_blas_thread
+from ksteer_gadgets.algorithms.data.compression import principal_coils
+from ksteer_gadgets.algorithms.data.shots import POSE_SIZE, Shots
 from ksteer_gadgets.algorithms.motion.correction import line_calibration, merged_lines
 from ksteer_gadgets.algorithms.motion.evidence import Evidence
 from ksteer_gadgets.algorithms.motion.fit import LEAST_ERROR, Fit, fit_poses
 from ksteer_gadgets.algorithms.motion.line_evidence import LineEvidence
-from ksteer_gadgets.algorithms.motion.shots import POSE_SIZE, Shots
 from ksteer_gadgets.algorithms.motion.spikes import without_spikes
 from ksteer_gadgets.algorithms.motion.spoke_evidence import SpokeEvidence
+from ksteer_gadgets.algorithms.trajectories.spokes import find_spokes
 
 _LINE_COILS, _SPOKE_COILS = 8, 4
 _QUICK, _THOROUGH = (24, 5), (48, 16)

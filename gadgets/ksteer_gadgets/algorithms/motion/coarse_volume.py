@@ -6,14 +6,14 @@ import numpy as np
 from scipy.ndimage import binary_erosion
 
 from ksteer_gadgets.algorithms.calibration.centre import Calibration
-from ksteer_gadgets.algorithms.calibration.compression import principal_coils
-from ksteer_gadgets.algorithms.calibration.measurement import Measurement
 from ksteer_gadgets.algorithms.calibration.sensitivities import choose_estimator
+from ksteer_gadgets.algorithms.data.compression import principal_coils
+from ksteer_gadgets.algorithms.data.measurement import Measurement
+from ksteer_gadgets.algorithms.data.shots import MOVE, Shots
 from ksteer_gadgets.algorithms.fourier import resize_centred, root_sum_of_squares, to_image
 from ksteer_gadgets.algorithms.motion.correction import solve_at_rest
 from ksteer_gadgets.algorithms.motion.registration import Template
 from ksteer_gadgets.algorithms.motion.shading import shading_slopes
-from ksteer_gadgets.algorithms.motion.shots import MOVE, Shots
 from ksteer_gadgets.algorithms.operators.coils import Coils
 from ksteer_gadgets.algorithms.operators.motion import CoilDrift, coil_slopes
 from ksteer_gadgets.algorithms.operators.nufft import COARSE_TOLERANCE, Nufft

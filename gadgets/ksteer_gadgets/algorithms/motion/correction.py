@@ -5,11 +5,11 @@ from dataclasses import replace
 import numpy as np
 
 from ksteer_gadgets.algorithms.calibration.centre import Calibration
-from ksteer_gadgets.algorithms.calibration.compression import mix_coils
-from ksteer_gadgets.algorithms.calibration.measurement import Measurement
 from ksteer_gadgets.algorithms.calibration.sensitivities import calibration_of, choose_estimator
+from ksteer_gadgets.algorithms.data.compression import mix_coils
+from ksteer_gadgets.algorithms.data.measurement import Measurement
+from ksteer_gadgets.algorithms.data.shots import TURN_RAD, Shots
 from ksteer_gadgets.algorithms.fourier import to_image, to_kspace
-from ksteer_gadgets.algorithms.motion.shots import TURN_RAD, Shots
 from ksteer_gadgets.algorithms.operators.cartesian import Cartesian
 from ksteer_gadgets.algorithms.operators.coils import Coils
 from ksteer_gadgets.algorithms.operators.motion import CoilDrift, coil_slopes

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ksteer_gadgets.algorithms.motion.shots import LOG_GAIN, PHASE_RAD, POSE_SIZE, TURN_RAD, X_PX, Y_PX, Shots
+from ksteer_gadgets.algorithms.data.shots import LOG_GAIN, PHASE_RAD, POSE_SIZE, TURN_RAD, X_PX, Y_PX, Shots
 
 _TOGETHER = ((X_PX, Y_PX, TURN_RAD), (PHASE_RAD,), (LOG_GAIN,))
 _MOST_SHOTS = 40

@@ -4,7 +4,7 @@ from typing import Protocol
 
 import numpy as np
 
-from ksteer_gadgets.algorithms.motion.shots import Shots
+from ksteer_gadgets.algorithms.data.shots import Shots
 
 
 class Evidence(Protocol):

@@ -4,11 +4,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ksteer_gadgets.algorithms.data.shots import LOG_GAIN, POSE_SIZE, TURN_RAD, Shots
 from ksteer_gadgets.algorithms.motion.courses import Courses, choose_courses
 from ksteer_gadgets.algorithms.motion.evidence import Evidence
 from ksteer_gadgets.algorithms.motion.line_evidence import LineEvidence
 from ksteer_gadgets.algorithms.motion.search import search_shifts
-from ksteer_gadgets.algorithms.motion.shots import LOG_GAIN, POSE_SIZE, TURN_RAD, Shots
 
 LEAST_ERROR = 0.01**2
 """The share of a readout's energy that no model explains, even when nothing moves."""

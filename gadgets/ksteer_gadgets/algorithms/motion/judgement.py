@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ksteer_gadgets.algorithms.data.shots import LOG_GAIN, POSE_SIZE, TURN_RAD, Shots
 from ksteer_gadgets.algorithms.motion.check import Check
-from ksteer_gadgets.algorithms.motion.shots import LOG_GAIN, POSE_SIZE, TURN_RAD, Shots
 
 LEAST_DAMAGE = 0.015**2
 """Smaller poses are left alone, since they may be no more than the model's own error."""

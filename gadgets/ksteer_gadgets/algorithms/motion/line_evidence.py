@@ -10,10 +10,10 @@ import numpy as np
 from scipy.linalg import lapack
 from scipy.ndimage import gaussian_filter, gaussian_filter1d
 
-from ksteer_gadgets.algorithms.calibration.measurement import Measurement
+from ksteer_gadgets.algorithms.data.measurement import Measurement
+from ksteer_gadgets.algorithms.data.shots import LOG_GAIN, TURN_RAD, Shots
 from ksteer_gadgets.algorithms.fourier import resize_centred, to_image, to_kspace
 from ksteer_gadgets.algorithms.motion.correction import line_maps, merged_lines, solve_at_rest
-from ksteer_gadgets.algorithms.motion.shots import LOG_GAIN, TURN_RAD, Shots
 from ksteer_gadgets.algorithms.operators.coils import Coils
 from ksteer_gadgets.algorithms.operators.motion import coil_slopes
 

@@ -9,8 +9,7 @@ from scipy.ndimage import uniform_filter1d
 from scipy.spatial.transform import Rotation
 
 from ksteer_gadgets.algorithms.compute.arrays import positions
-from ksteer_gadgets.algorithms.fourier import to_image
-from ksteer_gadgets.algorithms.motion.shots import (
+from ksteer_gadgets.algorithms.data.shots import (
     GAIN,
     MOVE,
     PHASE,
@@ -20,6 +19,7 @@ from ksteer_gadgets.algorithms.motion.shots import (
     distances_mm,
     rotations,
 )
+from ksteer_gadgets.algorithms.fourier import to_image
 from ksteer_gadgets.algorithms.operators.nufft import COARSE_TOLERANCE, Nufft
 
 _SETTLED_MM, _LONGEST_STEP_MM = 0.03, 6.0

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ksteer_gadgets.algorithms.motion.shots import PHASE_RAD, Y_PX
+from ksteer_gadgets.algorithms.data.shots import PHASE_RAD, Y_PX
 
 _STEP_PX = 0.25
 _LEAST_GAIN = 25

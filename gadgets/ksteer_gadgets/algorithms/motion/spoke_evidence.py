@@ -6,10 +6,10 @@ import numpy as np
 from scipy.linalg import cho_solve, cholesky, solve_triangular
 from scipy.ndimage import binary_dilation
 
-from ksteer_gadgets.algorithms.calibration.density import density_weights
+from ksteer_gadgets.algorithms.data.shots import TURN_RAD, Shots
 from ksteer_gadgets.algorithms.fourier import root_sum_of_squares
-from ksteer_gadgets.algorithms.motion.shots import TURN_RAD, Shots
 from ksteer_gadgets.algorithms.operators.nufft import COARSE_TOLERANCE, Nufft
+from ksteer_gadgets.algorithms.trajectories.density import density_weights
 
 _SPOKES_PER_CELL = 3.5
 """A little more than the π that just sample a disc of one cell's radius."""

@@ -7,9 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
-from ksteer_gadgets.algorithms.motion.coarse_volume import CoarseVolume
-from ksteer_gadgets.algorithms.motion.registration import Registration, referred_to, register, steadied
-from ksteer_gadgets.algorithms.motion.shots import (
+from ksteer_gadgets.algorithms.data.shots import (
     PHASE,
     TURN,
     TURN_RADIUS_MM,
@@ -17,6 +15,8 @@ from ksteer_gadgets.algorithms.motion.shots import (
     Shots,
     distances_mm,
 )
+from ksteer_gadgets.algorithms.motion.coarse_volume import CoarseVolume
+from ksteer_gadgets.algorithms.motion.registration import Registration, referred_to, register, steadied
 
 _LEAST_SPREAD_CELLS, _SPREAD_SHOTS = 1.0, 0.8
 """So far must a shot's central readouts spread in every direction to fix its pose, in this share of shots."""

@@ -21,10 +21,10 @@ from ksteer_gadgets.algorithms.compute.arrays import (
     unit_phase,
 )
 from ksteer_gadgets.algorithms.compute.threads import for_each
+from ksteer_gadgets.algorithms.data.shots import Shots
 from ksteer_gadgets.algorithms.fourier import resize_centred, to_image, to_kspace
 from ksteer_gadgets.algorithms.motion.correction import coil_drift
 from ksteer_gadgets.algorithms.motion.shading import shading_slopes
-from ksteer_gadgets.algorithms.motion.shots import Shots
 from ksteer_gadgets.algorithms.motion.volume_check import VolumeCheck
 from ksteer_gadgets.algorithms.operators.coils import Coils
 from ksteer_gadgets.algorithms.operators.nufft import COARSE_TOLERANCE

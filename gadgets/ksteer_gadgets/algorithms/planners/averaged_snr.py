@@ -6,11 +6,11 @@ from typing import NamedTuple
 import numpy as np
 
 from ksteer_gadgets.algorithms.calibration.centre import KEPT_SIZE
-from ksteer_gadgets.algorithms.calibration.coverage import calibration_shape
-from ksteer_gadgets.algorithms.calibration.line_grid import LineGrid
 from ksteer_gadgets.algorithms.compute.arrays import lowest, norm
+from ksteer_gadgets.algorithms.data.line_grid import LineGrid
 from ksteer_gadgets.algorithms.fourier import resize_centred, root_sum_of_squares, to_image
 from ksteer_gadgets.algorithms.planners.signal_to_noise import tissue_signal
+from ksteer_gadgets.algorithms.trajectories.coverage import calibration_shape
 
 _LONGEST_SIDE = 96
 """A volume is judged on so many voxels along each axis."""

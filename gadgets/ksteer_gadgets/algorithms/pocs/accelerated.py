@@ -9,7 +9,7 @@ from itertools import islice
 import numpy as np
 
 from ksteer_gadgets.algorithms.calibration.centre import SCANT_LINES, calibration_lines
-from ksteer_gadgets.algorithms.calibration.measurement import Measurement
+from ksteer_gadgets.algorithms.data.measurement import Measurement
 from ksteer_gadgets.algorithms.operators.coils import Coils
 from ksteer_gadgets.algorithms.operators.sense import Sense
 from ksteer_gadgets.algorithms.priors import Prior

@@ -9,8 +9,8 @@ from ksteer_gadgets.algorithms.calibration.low_resolution import (
     expected_power,
     object_support,
 )
-from ksteer_gadgets.algorithms.calibration.measurement import Measurement
 from ksteer_gadgets.algorithms.compute.arrays import norm
+from ksteer_gadgets.algorithms.data.measurement import Measurement
 from ksteer_gadgets.algorithms.fourier import root_sum_of_squares, to_kspace
 from ksteer_gadgets.algorithms.pocs.projections import difference_response, differences, lorentzian_cost
 

@@ -7,8 +7,8 @@ from functools import partial
 import numpy as np
 
 from ksteer_gadgets.algorithms.calibration.extrapolation import extrapolate
-from ksteer_gadgets.algorithms.calibration.measurement import Measurement
 from ksteer_gadgets.algorithms.compute.arrays import norm
+from ksteer_gadgets.algorithms.data.measurement import Measurement
 from ksteer_gadgets.algorithms.fourier import root_sum_of_squares, to_image, to_kspace
 from ksteer_gadgets.algorithms.operators.coils import Coils
 from ksteer_gadgets.algorithms.operators.sense import Sense

@@ -14,17 +14,17 @@ from ksteer_gadgets.algorithms.calibration.centre import (
     best_calibration,
     sampling_doubt,
 )
-from ksteer_gadgets.algorithms.calibration.compression import combine_coils
-from ksteer_gadgets.algorithms.calibration.coverage import fold_count
 from ksteer_gadgets.algorithms.calibration.low_resolution import absorb_phase
-from ksteer_gadgets.algorithms.calibration.measurement import Measurement, checked_scan
 from ksteer_gadgets.algorithms.compute.arrays import unit_phase
+from ksteer_gadgets.algorithms.data.compression import combine_coils
+from ksteer_gadgets.algorithms.data.measurement import Measurement, checked_scan
 from ksteer_gadgets.algorithms.fourier import resize_centred, root_sum_of_squares, to_kspace
 from ksteer_gadgets.algorithms.operators.coils import Coils
 from ksteer_gadgets.algorithms.pocs.accelerated import solve_accelerated
 from ksteer_gadgets.algorithms.pocs.published import DEFAULT_PROJECTIONS, solve_published
 from ksteer_gadgets.algorithms.priors import Prior
 from ksteer_gadgets.algorithms.solvers.stopping import Outcome
+from ksteer_gadgets.algorithms.trajectories.coverage import fold_count
 from ksteer_gadgets.errors import KsteerError
 
 _RECALIBRATION_LINES = 16

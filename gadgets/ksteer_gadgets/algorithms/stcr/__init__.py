@@ -10,8 +10,8 @@ from typing import Any
 
 import numpy as np
 
-from ksteer_gadgets.algorithms.calibration.measurement import Measurement
 from ksteer_gadgets.algorithms.calibration.series import PreparedSeries, series_along, series_on_grid
+from ksteer_gadgets.algorithms.data.measurement import Measurement
 from ksteer_gadgets.algorithms.stcr.l_curve import STRENGTHS, LCurve, plot_l_curves, trace_l_curve
 from ksteer_gadgets.algorithms.stcr.options import StcrOptions
 from ksteer_gadgets.algorithms.stcr.reconstruct import reconstruct

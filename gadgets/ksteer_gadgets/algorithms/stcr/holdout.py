@@ -4,9 +4,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from ksteer_gadgets.algorithms.calibration.measurement import Measurement
 from ksteer_gadgets.algorithms.calibration.series import PreparedSeries, Series
 from ksteer_gadgets.algorithms.compute.threads import one_blas_thread, run_parallel
+from ksteer_gadgets.algorithms.data.measurement import Measurement
 from ksteer_gadgets.algorithms.fourier import to_image, to_kspace
 from ksteer_gadgets.algorithms.operators.cartesian import Cartesian
 from ksteer_gadgets.algorithms.operators.coils import Coils

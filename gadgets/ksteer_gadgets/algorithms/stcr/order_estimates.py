@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from ksteer_gadgets.algorithms.calibration.density import covered_cells
 from ksteer_gadgets.algorithms.calibration.series import PreparedSeries, Series
 from ksteer_gadgets.algorithms.compute.arrays import radii, unit_phase
 from ksteer_gadgets.algorithms.fourier import resize_centred, to_image, to_kspace
 from ksteer_gadgets.algorithms.operators.blur import Blur
+from ksteer_gadgets.algorithms.trajectories.density import covered_cells
 from ksteer_gadgets.errors import KsteerError
 
 _PHASE_BLUR = 0.04

@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from ksteer_gadgets.algorithms.calibration.density import density_weights
-from ksteer_gadgets.algorithms.calibration.spokes import find_spokes, is_stack
 from ksteer_gadgets.algorithms.operators.nufft import COARSE_TOLERANCE, Nufft
+from ksteer_gadgets.algorithms.trajectories.density import density_weights
+from ksteer_gadgets.algorithms.trajectories.spokes import find_spokes, is_stack
 from ksteer_gadgets.errors import KsteerError
 
 

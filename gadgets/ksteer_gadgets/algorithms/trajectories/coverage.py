@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from ksteer_gadgets.algorithms.calibration.spokes import is_stack
 from ksteer_gadgets.algorithms.compute.arrays import radii
 from ksteer_gadgets.algorithms.fourier import resize_centred
+from ksteer_gadgets.algorithms.trajectories.spokes import is_stack
 
 CENTRE_SIZE = 32
 _FEWEST_REGULAR_GAPS = 4

@@ -10,9 +10,9 @@ from functools import cached_property
 
 import numpy as np
 
-from ksteer_gadgets.algorithms.calibration.compression import mix_coils
-from ksteer_gadgets.algorithms.calibration.density import density_weights
-from ksteer_gadgets.algorithms.calibration.spokes import path_numbers
+from ksteer_gadgets.algorithms.data.compression import mix_coils
+from ksteer_gadgets.algorithms.trajectories.density import density_weights
+from ksteer_gadgets.algorithms.trajectories.spokes import path_numbers
 
 X_PX, Y_PX, TURN_RAD, PHASE_RAD, LOG_GAIN = range(5)
 POSE_SIZE = 5

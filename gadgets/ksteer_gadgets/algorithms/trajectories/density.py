@@ -5,9 +5,9 @@ from functools import reduce
 
 import numpy as np
 
-from ksteer_gadgets.algorithms.calibration.spokes import Spokes, find_spokes, is_stack
 from ksteer_gadgets.algorithms.compute.array_cache import ArrayCache
 from ksteer_gadgets.algorithms.operators.nufft import COARSE_TOLERANCE, Nufft
+from ksteer_gadgets.algorithms.trajectories.spokes import Spokes, find_spokes, is_stack
 
 # Samples further out than this, in cycles per pixel, would fold back into the matrix.
 _BAND_EDGE = 0.52

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ksteer_gadgets.algorithms.calibration.spokes import find_spokes, is_stack
+from ksteer_gadgets.algorithms.trajectories.spokes import find_spokes, is_stack
 
 _LARGEST_DELAY_SAMPLES = 4
 _SMALLEST_DELAY_SAMPLES = 0.02

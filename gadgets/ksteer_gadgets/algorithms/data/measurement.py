@@ -7,15 +7,15 @@ from functools import cached_property
 
 import numpy as np
 
-from ksteer_gadgets.algorithms.calibration.compression import compression_matrix, mix_coils
-from ksteer_gadgets.algorithms.calibration.density import iteration_weights
-from ksteer_gadgets.algorithms.calibration.noise import estimate_noise_std
 from ksteer_gadgets.algorithms.compute.arrays import bright_level, unit_phase
+from ksteer_gadgets.algorithms.data.compression import compression_matrix, mix_coils
+from ksteer_gadgets.algorithms.data.noise import estimate_noise_std
 from ksteer_gadgets.algorithms.fourier import resize_centred, root_sum_of_squares
 from ksteer_gadgets.algorithms.operators import Fourier
 from ksteer_gadgets.algorithms.operators.cartesian import Cartesian
 from ksteer_gadgets.algorithms.operators.coils import Coils
 from ksteer_gadgets.algorithms.operators.nufft import COARSE_TOLERANCE, Nufft
+from ksteer_gadgets.algorithms.trajectories.density import iteration_weights
 from ksteer_gadgets.errors import KsteerError
 
 # Coil compression may lose this share of the signal, less than the error of any undersampled image.

@@ -5,9 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ksteer_gadgets.algorithms.calibration.coverage import is_centred_block
 from ksteer_gadgets.algorithms.compute.arrays import frequencies
 from ksteer_gadgets.algorithms.fourier import resize_centred, to_image
+from ksteer_gadgets.algorithms.trajectories.coverage import is_centred_block
 
 _LINES_AT_ONCE = 256
 

@@ -1,0 +1,1 @@
+"""What the methods are given: a frame's samples with their operator, noise, coils and shots."""
