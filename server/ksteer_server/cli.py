@@ -27,13 +27,14 @@ class _Version(argparse.Action):
         parser.exit()
 
 
-def _parser() -> argparse.ArgumentParser:
+def _parser(arguments: Sequence[str]) -> argparse.ArgumentParser:
     parser = _Parser(
         prog="ksteer", description="Closed-loop, real-time MRI reconstruction for ISMRMRD streams."
     )
     parser.add_argument("--version", action=_Version, nargs=0, help="show the version and exit")
     commands = parser.add_subparsers(required=True, metavar="COMMAND", dest="command")
-    for name in _COMMANDS:
+    # Only the chosen command is imported, for a short start.
+    for name in [name for name in arguments[:1] if name in _COMMANDS] or _COMMANDS:
         module = importlib.import_module(f"ksteer_server.commands.{name}")
         command = commands.add_parser(name, help=module.HELP, description=module.HELP)
         module.add_arguments(command)
@@ -44,7 +45,8 @@ def _parser() -> argparse.ArgumentParser:
 def main(arguments: Sequence[str] | None = None) -> int:
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")
-    args = _parser().parse_args(arguments)
+    arguments = sys.argv[1:] if arguments is None else arguments
+    args = _parser(arguments).parse_args(arguments)
     # ksteer's own threads use the cores; BLAS's would spin beside them.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     try:
