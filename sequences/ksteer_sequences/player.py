@@ -57,7 +57,7 @@ class ScanRecord:
 
 
 class Player:
-    """One scan of a subject or a recording. Play a frame's parts in order, beginning with part 0."""
+    """One scan of a subject or another source. Play a frame's parts in order, beginning with part 0."""
 
     acquired: list
     """The frame's lines or angles so far, repeats included."""
@@ -65,16 +65,23 @@ class Player:
     _disturbances: Disturbances
 
     def __init__(
-        self, subject: Subject | Recording, protocol: Protocol, loop: Loop, motion: Motion | None = None
+        self,
+        subject: Subject | Recording | Source,
+        protocol: Protocol,
+        loop: Loop,
+        motion: Motion | None = None,
     ) -> None:
         self._source: Source
         if isinstance(subject, Recording):
             self._source = RecordedSource(subject, protocol, loop)
-        else:
+        elif isinstance(subject, Subject):
             from ksteer_sequences.simulated_source import SimulatedSource  # pypulseq is slow to import.
 
             self._source = SimulatedSource(subject, protocol, loop)
-        self.shape, self.record = subject.shape, ScanRecord()
+        else:
+            self._source = subject
+        self.shape = subject.shape if isinstance(subject, Subject | Recording) else protocol.shape
+        self.record = ScanRecord()
         self._motion, self._readouts_played = motion or Motion(), 0
         usual_readouts = len(fixed_plan(self.shape, loop.plans_angles, loop.count))
         self._usual_shots = (

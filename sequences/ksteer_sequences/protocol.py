@@ -63,6 +63,9 @@ class Protocol(Hardware):
         maximum=65535,
     )
     navigators: bool = setting(False, "Begin each shot with the centre line, or a spoke along x.")
+    probes: int | None = None
+    """Makes the sequence one run of a console. It settles whatever came before, then takes so many
+    readouts without in-plane gradients, and one more at its end, which show the field."""
 
     @classmethod
     def covering(cls, shape: tuple[int, int], fov_mm: tuple[float, float] | None, **given: Any) -> "Protocol":

@@ -16,7 +16,7 @@ from ksteer_sequences.protocol import Protocol
 from ksteer_sequences.recording import Recording
 from ksteer_sequences.scan_settings import Loop, Motion
 from ksteer_sequences.server_link import Destination, ServerLink
-from ksteer_sequences.sources import Played
+from ksteer_sequences.sources import Played, Source
 from ksteer_sequences.subject import Subject
 
 __all__ = ["FALLBACK_FLAG", "ScanRecord", "VirtualScanner"]
@@ -25,16 +25,17 @@ _FIRST_DEADLINE_S, _DEADLINE_S, _STEERED_DEADLINE_S = 10.0, 1.0, 30.0
 
 
 @dataclass(frozen=True, kw_only=True)
-class _Asked:
+class Asked:
     """The server's settings that the sequence must heed as well."""
 
     target_error: float | None = setting(None, "", minimum=0)
+    target_snr: float | None = setting(None, "", minimum=0)
     repeat_spoiled: bool = setting(False, "")
     line_count: int | None = setting(None, "", minimum=1)
     spoke_count: int | None = setting(None, "", minimum=1)
 
     @classmethod
-    def among(cls, settings: Mapping[str, object]) -> "_Asked":
+    def among(cls, settings: Mapping[str, object]) -> "Asked":
         declared = declared_settings(cls)
         given = {key.lower().replace("-", "_"): value for key, value in settings.items() if value != ""}
         return cls(**{name: declared[name].parse(given[name]) for name in declared.keys() & given.keys()})
@@ -48,12 +49,16 @@ class VirtualScanner:
     """One scan of a subject or a recording. Slices take turns within each frame."""
 
     def __init__(
-        self, subject: Subject | Recording, protocol: Protocol, loop: Loop, motion: Motion | None = None
+        self,
+        subject: Subject | Recording | Source,
+        protocol: Protocol,
+        loop: Loop,
+        motion: Motion | None = None,
     ) -> None:
         self._protocol, self._loop = protocol, loop
         self._player = Player(subject, protocol, loop, motion)
         self._is_recorded = isinstance(subject, Recording)
-        self._full_count = full_count(subject.shape, loop.plans_angles)
+        self._full_count = full_count(self._player.shape, loop.plans_angles)
         if isinstance(subject, Recording) and subject.trajectory is not None:
             self._full_count = min(self._full_count, len(subject.trajectory))
         self.header_xml = HeaderXml(header_to_xml(self._player.header))
@@ -69,19 +74,22 @@ class VirtualScanner:
             count = {"spoke_count" if self._loop.plans_angles else "line_count": self._loop.count}
             wanted = {} if destination.feedback == "none" else count
             destination = replace(destination, settings={**wanted, **destination.settings})
-        self._on_sent, self._asked = on_sent, _Asked.among(destination.settings)
+        self._on_sent, self._asked = on_sent, Asked.among(destination.settings)
         scan, record = self._player.header.measurement_id, self._player.record
         with ServerLink(destination, self.header_xml, scan, on_received) as self._link:
             on_sent(self.header_xml)
             self._link.inbox(max(_FIRST_DEADLINE_S, self._deadline_s()))
             for readout in self._player.noise_scan():
                 self._send(readout)
-            for frame in range(self._loop.frames):
-                for slice_index in range(self._protocol.slices):
-                    self._acquire_frame(frame, slice_index)
+            self._acquire_frames()
             self._link.finish()
             record.fallbacks = self._link.inbox(0).fallbacks
         return record
+
+    def _acquire_frames(self) -> None:
+        for frame in range(self._loop.frames):
+            for slice_index in range(self._protocol.slices):
+                self._acquire_frame(frame, slice_index)
 
     def _acquire_frame(self, frame: int, slice_index: int) -> None:
         if frame == 0 and self._loop.scout == "full":

@@ -1,4 +1,4 @@
-"""What the virtual scanner needs of a source of signal, be it simulated or recorded."""
+"""What the virtual scanner needs of a source of signal, be it simulated, recorded or a console."""
 
 import typing
 from collections.abc import Callable
@@ -12,7 +12,7 @@ from ksteer_gadgets.mrd.messages import Readout
 from ksteer_gadgets.planning.plan import Plan
 from ksteer_sequences.motion import Pose
 
-_NOISE_READOUTS, _NOISE_SAMPLES = 8, 512
+NOISE_READOUTS, NOISE_SAMPLES = 8, 512
 
 PoseOf = Callable[[int], Pose]
 """The object's pose during the shot with this segment counter."""
@@ -47,7 +47,7 @@ def white_noise(rng: np.random.Generator, shape: tuple[int, ...], std: float) ->
 
 def noise_readouts(rng: np.random.Generator, coil_count: int, std: float, dwell_us: float) -> list[Readout]:
     """Readouts without an excitation; none if there is no noise to measure."""
-    noises = (white_noise(rng, (coil_count, _NOISE_SAMPLES), std) for _ in range(_NOISE_READOUTS * bool(std)))
+    noises = (white_noise(rng, (coil_count, NOISE_SAMPLES), std) for _ in range(NOISE_READOUTS * bool(std)))
     return [Readout.from_array(noise, flags=flags.NOISE, sample_time_us=dwell_us) for noise in noises]
 
 

@@ -56,7 +56,8 @@ class Builder:
             adc_dead_time=protocol.adc_dead_time_us * 1e-6,
         )
         self.sequence = pp.Sequence(self.system)
-        self.dummy_shots = dummy_shots(protocol, usual) if frame == 0 or protocol.dummy_shots is None else 0
+        settles = frame == 0 or protocol.dummy_shots is None or protocol.probes
+        self.dummy_shots = dummy_shots(protocol, usual) if settles else 0
         self.time_s = 0.0
         self._scout, self._usual_tr_ms = scout, usual.tr_ms
         self.counters = {"REP": frame, "SLC": slice_index} | ({"NAV": 1} if scout else {})
@@ -177,13 +178,15 @@ class Builder:
         self.shot_count += 1
         self.add_pulse(self._excitation, self._phase_rad)
 
-    def acquire(self, adc: Event | None, *gradients: Event | None, **labels: int) -> None:
+    def acquire(
+        self, adc: Event | None, *gradients: Event | None, duration_s: float = 0.0, **labels: int
+    ) -> None:
         """Add a readout with its counter labels, or with `adc` None a dummy."""
         if adc is None:
-            self.add(*gradients)
+            self.add(*gradients, duration_s=duration_s)
             return
         counters = [pp.make_label(name, "SET", value) for name, value in (self.counters | labels).items()]
-        self.add(*gradients, changed(adc, phase_offset=self._phase_rad), *counters)
+        self.add(*gradients, changed(adc, phase_offset=self._phase_rad), *counters, duration_s=duration_s)
 
     def end_shot(self) -> None:
         """Wait for the end of TR. A scout, or a TR that was not asked for, takes longer if it must."""

@@ -28,7 +28,7 @@ def build_sequence(
     if kind not in kinds:
         planned = "lines" if plan.lines else "angles"
         raise KsteerError(f"a plan of {planned} needs the sequence {' or '.join(kinds)}, not {kind}")
-    if plan.part and protocol.dummy_shots:
+    if plan.part and protocol.dummy_shots and not protocol.probes:
         protocol = replace(protocol, dummy_shots=0)
     if plan.angles:
         return radial(plan.angles, protocol, plan.frame, plan.slice, first_segment, kind == "radial-se")
@@ -46,12 +46,13 @@ def write_sequence(
     path: Path,
     version: str = "1.4",
     *,
-    allow_stimulation: bool = False,
+    allow_stimulation: bool | None = False,
     report: Tell = lambda text: print(text, file=sys.stderr),
 ) -> None:
     """Write Pulseq format 1.4, which interpreters of 1.4 and 1.5 both read, or 1.5.
 
-    `report` is told what the sequence demands. Predicted stimulation above the limit is refused.
+    `report` is told what the sequence demands. Predicted stimulation above the limit is refused,
+    unless allowed; None stands for a command that offers no such choice.
     """
     from ksteer_sequences.pulseq.demands import demands_of  # scipy.signal is slow to import.
 
@@ -66,7 +67,7 @@ def write_sequence(
     if demands.worst_stimulation > _STIMULATION_LIMIT and not allow_stimulation:
         raise KsteerError(
             f"the sequence may stimulate nerves: {demands}; lower --max-slew-t-per-m-s or "
-            "--max-gradient-mt-per-m, or give --allow-stimulation"
+            "--max-gradient-mt-per-m" + ", or give --allow-stimulation" * (allow_stimulation is not None)
         )
     report(str(demands))
     if demands.worst_stimulation > _STIMULATION_WARNING:

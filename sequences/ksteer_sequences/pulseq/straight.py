@@ -68,10 +68,10 @@ def column_scout(protocol: Protocol, count: int = 8, frame: int = 0, slice_index
 
 def _in_shots(paths: list[_Path], protocol: Protocol, first_segment: int, centre_line: int) -> list[_Path]:
     navigator = _Path((0, 0), (1, 0), {"LIN": centre_line})
-    ordered = []
+    ordered, has_navigators = [], protocol.navigators or protocol.probes
     for segment, entry in shot_steps(len(paths), protocol, first_segment):
         path = navigator if entry is None else paths[entry]
-        labels = {"SEG": segment} | ({"NAV": int(entry is None)} if protocol.navigators else {})
+        labels = {"SEG": segment} | ({"NAV": int(entry is None)} if has_navigators else {})
         ordered.append(path._replace(labels=path.labels | labels))
     return ordered
 
@@ -105,7 +105,10 @@ def _add_readouts(
         encoding_s += builder.echo_slack_s(builder.after_excitation_s + encoding_s + echo_s)
     rewinder = builder.trapezoid(readout.area - area_before_echo, offset_per_m, max(spoilers_per_m))
 
-    dummy = paths[0]._replace(centre=(0, 0))
+    dummy, reading_s = paths[0]._replace(centre=(0, 0)), builder.duration_s(readout)
+    if probes := builder.protocol.probes:
+        probe = _Path((0, 0), (0, 0), {"NAV": 1})
+        paths = [*[probe] * probes, *paths, probe]
     for number, path in enumerate([dummy] * builder.dummy_shots + paths):
         share = np.array(path.direction) * pixels_per_m / longest_per_m
         start = np.array(path.centre) * pixels_per_m - share * area_before_echo
@@ -114,7 +117,8 @@ def _add_readouts(
         if spin_echo:
             refocusing.add()
         gradients = scaled(readout, "x", share[0]), scaled(readout, "y", share[1])
-        builder.acquire(adc if number >= builder.dummy_shots else None, *gradients, **path.labels)
+        is_dummy = number < builder.dummy_shots
+        builder.acquire(None if is_dummy else adc, *gradients, duration_s=reading_s, **path.labels)
         # The in-plane gradients are rewound in every TR, as a steady state needs.
         spoiling_per_m = spoilers_per_m[number % len(spoilers_per_m)]
         builder.move(rewinder, (*(-start - share * readout.area), spoiling_per_m))

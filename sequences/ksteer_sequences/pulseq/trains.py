@@ -10,7 +10,7 @@ import pypulseq as pp
 from ksteer_gadgets.errors import KsteerError
 from ksteer_sequences import train_order
 from ksteer_sequences.protocol import TrainProtocol
-from ksteer_sequences.pulseq.builder import Builder, Event, playable_samples
+from ksteer_sequences.pulseq.builder import Builder, Event, playable_samples, scaled
 from ksteer_sequences.steady_state import Excitation
 from ksteer_sequences.train_order import GUIDE, SCOUT, Line, Shot
 
@@ -47,6 +47,7 @@ class _Train:
         self.builder = builder = Builder(protocol, name, Excitation(flip_deg, 1), 0, 0, flip_deg=flip_deg)
         builder.usual_dwell_s = round(_READOUT_S / samples * 1e7) * 1e-7
         self._readout, self._adc = builder.readout(samples, protocol.pixels_per_m[0])
+        self._reading_s = builder.duration_s(self._readout)
         self._echo_s = self._adc.delay + (samples // 2 + 0.5) * self._adc.dwell
         self._before_echo_per_m = self._readout.amplitude * (self._echo_s - self._readout.rise_time / 2)
         self._steps_per_m = 1e3 / protocol.fov_mm[1], 1e3 / (protocol.thickness_mm * protocol.partitions)
@@ -57,12 +58,13 @@ class _Train:
         """(y, z) in cycles per metre."""
         return np.multiply((line.ky, line.kz) if line else (0, 0), self._steps_per_m)
 
-    def _acquire(self, line: Line | None, shot: Shot) -> None:
+    def _acquire(self, line: Line | None, shot: Shot, along_x: float = 1) -> None:
         protocol, labels = self.protocol, {"SEG": shot.segment, "AVG": shot.average}
         if line:
             labels |= {"LIN": line.ky + protocol.rows // 2, "PAR": line.kz + protocol.partitions // 2}
             labels |= {"NAV": line.role == GUIDE, "REF": line.role == SCOUT}
-        self.builder.acquire(self._adc if line else None, self._readout, **labels)
+        gradient = scaled(self._readout, "x", along_x)
+        self.builder.acquire(self._adc if line else None, gradient, duration_s=self._reading_s, **labels)
 
     def _wait(self, name: str, wanted_ms: float | None, used_s: float) -> float:
         """What is left of a time that the protocol sets; 0 stands for the shortest."""
@@ -73,6 +75,10 @@ class _Train:
     def play(self, shot: Shot, slices: Collection[int]) -> None:
         """One TR, which acquires only in these slices."""
         raise NotImplementedError
+
+    def settle(self, usual_shots: int) -> None:
+        for _ in range(usual_shots if self.protocol.dummy_shots is None else self.protocol.dummy_shots):
+            self.play(self.shots[0], ())
 
     def play_scout(self) -> None:
         for shot in self.scout:
@@ -206,29 +212,36 @@ class TurboSpinEcho(_Train):
             )
         return 2 * self.builder.on_raster(spacing_s / 2), number - leading - 1
 
-    def play(self, shot: Shot, slices: Collection[int]) -> None:
+    def play(self, shot: Shot, slices: Collection[int], along_x: float = 1) -> None:
         builder, count = self.builder, self.protocol.slices
         # Neighbours are excited half a TR apart, since their profiles overlap.
         for index in (*range(0, count, 2), *range(1, count, 2)):
             started_s, builder.counters["SLC"] = builder.time_s, index
-            self._train([line if index in slices else None for line in shot.lines], shot)
+            self._train([line if index in slices else None for line in shot.lines], shot, along_x)
             builder.add(
                 duration_s=self._wait("tr_ms", self.protocol.tr_ms, count * (builder.time_s - started_s))
                 / count
             )
 
-    def _train(self, lines: list[Line | None], shot: Shot) -> None:
+    def probe(self) -> None:
+        """One TR without a read gradient, which acquires the middle slice's first echo."""
+        lines: list[Line | None] = [Line(0, 0, GUIDE), *[None] * (len(self.shots[0].lines) - 1)]
+        self.play(Shot(lines), (self.protocol.slices // 2,), along_x=0)
+
+    def _train(self, lines: list[Line | None], shot: Shot, along_x: float) -> None:
         builder, crusher = self.builder, np.array([0, self._crushing_per_m])
         starter_s, encoder_s = map(builder.duration_s, (self._starter, self._encoder))
         builder.excite(rf_spoiling=False)
-        builder.move(self._starter, self._start_per_m, starter_s + self._waits_s[0])
+        builder.move(
+            self._starter, np.multiply(self._start_per_m, (along_x, 1, 1)), starter_s + self._waits_s[0]
+        )
         for line in lines:
             builder.add_pulse(self._refocusing, math.pi / 2)
             builder.move(self._encoder, (0, *(crusher + self._encoding(line))), encoder_s + self._waits_s[1])
-            self._acquire(line, shot)
+            self._acquire(line, shot, along_x)
             builder.move(
                 self._encoder,
-                (self._balance_per_m, *(crusher - self._encoding(line))),
+                (along_x * self._balance_per_m, *(crusher - self._encoding(line))),
                 encoder_s + self._waits_s[2],
             )
         # Refocusing pulses would let equal spoilers cancel, which brightens fluid and gives ghosts.
@@ -247,28 +260,50 @@ def train_sequence(
     kind: str, protocol: TrainProtocol, only: Collection[tuple[int, int]] | None = None
 ) -> pp.Sequence:
     """The whole scan, or `only` these shots, by slice and segment, without a scout."""
-    if math.prod(protocol.volume_shape[:2]) * protocol.averages / protocol.acceleration > _MOST_READOUTS:
-        raise KsteerError(f"this protocol has more than the limit of {_MOST_READOUTS} readouts")
+    _check_size(protocol, protocol.averages)
     train = _KINDS[kind](protocol)
-    if len(train.shots) > 1 << 16:
-        raise KsteerError(
-            "this protocol has more shots than a segment counter can number; lengthen the train"
-        )
-
-    def settle() -> None:
-        for _ in range(_DUMMY_SHOTS[kind] if protocol.dummy_shots is None else protocol.dummy_shots):
-            train.play(train.shots[0], ())
-
+    _check_segments(train)
     if train.scout:
-        settle()
+        train.settle(_DUMMY_SHOTS[kind])
     if only is None:
         train.play_scout()
     if not train.scout:
-        settle()
+        train.settle(_DUMMY_SHOTS[kind])
     for shot in train.shots:
         if slices := [n for n in range(protocol.slices) if only is None or (n, shot.segment) in only]:
             train.play(shot, slices)
     return train.builder.sequence
+
+
+def tse_run(protocol: TrainProtocol, again: Collection[tuple[int, int]], average: int | None) -> pp.Sequence:
+    """One run of a console: some shots `again`, by slice and segment, and then a whole `average`."""
+    _check_size(protocol, 1)
+    train = TurboSpinEcho(protocol)
+    _check_segments(train)
+    train.settle(_DUMMY_SHOTS["tse"])
+    for _ in range(protocol.probes or 0):
+        train.probe()
+    if average == 0:
+        train.play_scout()
+    for shot in train.shots:
+        if slices := [
+            n for n in range(protocol.slices) if shot.average == average or (n, shot.segment) in again
+        ]:
+            train.play(shot, slices)
+    train.probe()
+    return train.builder.sequence
+
+
+def _check_size(protocol: TrainProtocol, averages: int) -> None:
+    if math.prod(protocol.volume_shape[:2]) * averages / protocol.acceleration > _MOST_READOUTS:
+        raise KsteerError(f"this protocol has more than the limit of {_MOST_READOUTS} readouts")
+
+
+def _check_segments(train: _Train) -> None:
+    if len(train.shots) > 1 << 16:
+        raise KsteerError(
+            "this protocol has more shots than a segment counter can number; lengthen the train"
+        )
 
 
 def rf_load(kind: str, protocol: TrainProtocol) -> RfLoad:

@@ -1,10 +1,9 @@
-"""`ksteer scan`: the virtual scanner against a server, following its plans."""
+"""`ksteer scan`: the virtual scanner or a real console against a server, following its plans."""
 
 import argparse
 import sys
 from collections import Counter
-from collections.abc import Callable, Iterable, Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack
 from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -13,8 +12,15 @@ from ksteer_gadgets.errors import KsteerError
 from ksteer_gadgets.settings import declared_settings
 from ksteer_sequences.protocol import TRAIN_SEQUENCES, Protocol, TrainProtocol, Trains
 from ksteer_sequences.scan_settings import Loop, Motion, Physics
-from ksteer_server.atomic import atomic_output
 from ksteer_server.commands.options import add_force, add_settings
+from ksteer_server.commands.scan_console import (
+    add_console_options,
+    console_of,
+    console_scanner,
+    interrupted_by_signals,
+    refuse_options,
+)
+from ksteer_server.commands.scan_outputs import console_outputs, virtual_outputs
 from ksteer_server.setting_options import add_setting_options, configured_hardware, given_settings
 
 if TYPE_CHECKING:
@@ -25,7 +31,7 @@ if TYPE_CHECKING:
     from ksteer_sequences.subject import Subject
     from ksteer_sequences.train_scanner import TrainScanner
 
-HELP = "Run the virtual scanner against a server, following its plans."
+HELP = "Run the virtual scanner, or a console, against a server, following its plans."
 
 # What a chain needs in order to have something to show, by a word in its name.
 _EXPERIMENTS: dict[str, dict[str, Any]] = {
@@ -73,6 +79,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         metavar="FULL.h5",
         help="play a fully sampled scan (MRD or twix) at --tr-ms (default 10), adding any --noise given",
     )
+    add_console_options(parser, scanned)
     parser.add_argument("--slice", type=int, metavar="N", help="of the recording (default: the middle one)")
     parser.add_argument("--matrix", metavar="N", help="short for --rows N --columns N")
     parser.add_argument(
@@ -95,6 +102,7 @@ def run(args: argparse.Namespace) -> int:
     from ksteer_gadgets.chains import chain_names, find_chain
     from ksteer_gadgets.mrd.messages import Image, Text
 
+    console = console_of(args)
     name = args.chain or (args.config.name if args.config else "")
     usual = next((values for word, values in _EXPERIMENTS.items() if word in name), {})
     if is_train := str(getattr(args, "sequence", "")).lower() in TRAIN_SEQUENCES:
@@ -116,11 +124,20 @@ def run(args: argparse.Namespace) -> int:
     if len(set(paths)) < len(paths):
         raise KsteerError("-o, --raw and --recorded need different files")
     loop, physics = Loop(**given_settings(args, Loop)), Physics(**given_settings(args, Physics))
-    scanner = _train_scanner(args, loop, physics) if is_train else _scanner(args, recording, loop, physics)
+    scanner: Any
     findings: list[str] = []
     with ExitStack() as stack:
-        save_image = stack.enter_context(_saving(args.output, args.force, as_images=True))
-        save_raw = stack.enter_context(_saving(args.raw, args.force, as_images=False))
+        if console:
+            stack.enter_context(interrupted_by_signals())
+            save_image, save_raw = stack.enter_context(
+                console_outputs(args.output, args.raw, args.force, console)
+            )
+            scanner = console_scanner(args, console, loop)
+        else:
+            scanner = (
+                _train_scanner(args, loop, physics) if is_train else _scanner(args, recording, loop, physics)
+            )
+            save_image, save_raw = stack.enter_context(virtual_outputs(args.output, args.raw, args.force))
         save_image(scanner.header_xml)
 
         def on_received(message: Any) -> None:
@@ -132,8 +149,10 @@ def run(args: argparse.Namespace) -> int:
 
         destination = _destination(stack, args, loop, _implied_settings(name, loop, physics))
         record = scanner.run(destination, on_received, save_raw)
-    if isinstance(record, float):
-        print(f"scan time {record:.1f} s; received {len(findings)} image{'s' * (len(findings) != 1)}")
+    if console:
+        print(console)
+    if is_train:
+        print(f"{record}; received {len(findings)} image{'s' * (len(findings) != 1)}")
         print(*filter(None, findings), sep="\n")
     else:
         _report(record, findings, expected_plans=args.feedback != "none")
@@ -146,7 +165,7 @@ def _scanner(
     from ksteer_sequences.scanner import VirtualScanner
 
     motion, given = given_settings(args, Motion), configured_hardware() | given_settings(args, Protocol)
-    _refuse(
+    refuse_options(
         given_settings(args, Trains).keys() | motion.keys() & {"motion_file", "neck_stays"},
         f"--sequence {loop.sequence}",
     )
@@ -160,7 +179,7 @@ def _train_scanner(args: argparse.Namespace, loop: Loop, physics: Physics) -> "T
     from ksteer_sequences.train_scanner import TrainScanner
 
     given = given_settings(args, Physics) | given_settings(args, Loop) | given_settings(args, Motion)
-    _refuse(
+    refuse_options(
         given.keys() - _APPLY_TO_TRAINS | ({"recorded"} if args.recorded else set()),
         f"--sequence {loop.sequence}",
     )
@@ -177,11 +196,6 @@ def _train_scanner(args: argparse.Namespace, loop: Loop, physics: Physics) -> "T
     return TrainScanner(head, protocol, loop, physics, Motion(**given_settings(args, Motion)))
 
 
-def _refuse(names: Iterable[str], subject: str) -> None:
-    for name in sorted(names):
-        raise KsteerError(f"--{name.replace('_', '-')} does not apply to {subject}")
-
-
 def _recording(args: argparse.Namespace) -> "Recording | None":
     if args.recorded is None:
         if args.slice is not None:
@@ -190,7 +204,7 @@ def _recording(args: argparse.Namespace) -> "Recording | None":
     from ksteer_sequences.recording import load_recording
 
     given = given_settings(args, Physics) | given_settings(args, Protocol)
-    _refuse([*given.keys() - _APPLY_TO_RECORDINGS, *["matrix"] * bool(args.matrix)], "a recording")
+    refuse_options([*given.keys() - _APPLY_TO_RECORDINGS, *["matrix"] * bool(args.matrix)], "a recording")
     recording = load_recording(args.recorded, args.slice, lambda text: print(text, file=sys.stderr))
     return replace(recording, added_noise=given.get("noise", 0.0), seed=given.get("seed", 0))
 
@@ -254,23 +268,6 @@ def _destination(
         server_key_file=args.server_key,
         secret_key_file=args.secret_key,
     )
-
-
-@contextmanager
-def _saving(path: Path | None, overwrite: bool, as_images: bool) -> Iterator[Callable[[Any], None]]:
-    from ksteer_gadgets.mrd.hdf5_writer import Hdf5Writer
-    from ksteer_server.export.formats import exporter_for
-
-    if path is None:
-        yield lambda _: None
-        return
-    exporter = exporter_for(path) if as_images else None
-    with atomic_output(path, overwrite) as partial:
-        store = partial.with_name(f"{partial.name}.h5") if exporter else partial
-        with Hdf5Writer(store) as writer:
-            yield writer.write
-        if exporter:
-            exporter(store, partial, lambda text: print(text, file=sys.stderr))
 
 
 def _findings(image: "Image") -> str:
