@@ -1,10 +1,10 @@
-"""A command for `ksteer scan --console marcos --play`. UNTESTED on a console: try it with the amplifiers off.
+"""A command for `ksteer scan --console marcos --play`. UNTESTED on a console.
 
     ksteer scan --console marcos -o head.h5 --set target_error=0.05 --play \\
         'python play_marcos.py --address HOST --larmor-mhz F --rf-full-hz B1 --gradient-full-mt-per-m X Y Z'
 
 It needs marga-pulseq, and marcos_client's folder on PYTHONPATH. The gradient board must be initialised
-already, and no shims are set.
+already, and no shims are set. It has run only against a mock server: try it with the amplifiers off first.
 """
 
 import argparse

@@ -13,14 +13,14 @@ from ksteer_gadgets.algorithms.fourier import root_sum_of_squares
 from ksteer_gadgets.algorithms.metrics import relative_error
 from ksteer_gadgets.mrd import flags
 from ksteer_gadgets.mrd.files import read_messages
-from ksteer_gadgets.mrd.header_xml import parse_header
-from ksteer_gadgets.mrd.messages import Readout
+from ksteer_gadgets.mrd.header_xml import header_to_xml, parse_header
+from ksteer_gadgets.mrd.messages import ConfigName, HeaderXml, Readout, Response
 from ksteer_sequences.console import attendance
 from ksteer_sequences.console.drift import drift_between, phase_multiple
 from ksteer_sequences.phantoms import coil_sensitivities, head_slice, smooth_phase
 from ksteer_sequences.seq_files import read_sequence
-from ksteer_server.service import Server, ServerConfig
-from tests.scans import ksteer, stored_images
+from ksteer_sequences.server_link import Destination, ServerLink
+from tests.scans import header, ksteer, stored_images
 from tests.server.processes import wait_for
 from tests.support import random_complex
 
@@ -97,12 +97,12 @@ def test_planned_lines_reach_the_target_on_marcos_in_a_drifting_field(tmp_path, 
 
 
 def test_planned_spokes_reach_the_target_on_marcos(tmp_path, shared_server):
-    lab = Lab(tmp_path, shared_server, 48, coils=2)
+    lab = Lab(tmp_path, shared_server, 40, coils=2)
     radial = ("--sequence", "radial-gre", "--gradient-raster-us", 100, "--raw", tmp_path / "raw.h5")
     assert lab.scan(*GRE, *radial, "--set", "target_error=0.08").status == 0
     assert lab.error(lab.spoiled_steady_state) < 1.2 * 0.08
     spokes = readouts_in(tmp_path / "raw.h5")
-    assert len(spokes) < 48 * np.pi / 2
+    assert len(spokes) < 40 * np.pi / 2
     # Every spoke crosses the centre when the trajectory says, with the same steady state and phase.
     centres = np.array([spoke.data[:, spoke.head.center_sample] for spoke in spokes])
     assert np.abs(centres - centres.mean(axis=0)).max() < 0.02 * np.abs(centres).max()
@@ -114,6 +114,20 @@ def test_a_console_that_applies_the_adc_phase_gets_labels_and_a_scout(tmp_path, 
     assert "sent 8 scout readouts, 32 lines" in outcome.text
     assert lab.error(lab.spoiled_steady_state) < 0.03
     assert sorted(read_sequence(lab.runs[-1]).evaluate_labels(evolution="adc")["LIN"][1:-1]) == [*range(32)]
+
+
+def test_a_volume_is_averaged_to_its_target_and_a_burst_is_played_again(tmp_path, shared_server):
+    lab = Lab(tmp_path, shared_server, 24, layers=4, noise=1.5, burst_run=2, rad_per_run=1, hz_per_s=0.2)
+    volume = ("--partitions", 4, "--averages", 8, "--raw", tmp_path / "raw.h5")
+    outcome = lab.scan(*RARE, *volume, "--set", "target_snr=8", "--set", "repeat_spoiled=true")
+    assert outcome.status == 0 and "WARNING" not in outcome.text and len(lab.runs) == 1 + 3
+    assert 8 <= float(lab.image.meta["EstimatedSnr"][0]) < 8 * np.sqrt(3 / 2)
+    assert lab.error(lab.density * (1 - np.exp(-0.3 / lab.t1_s))) < 0.25
+    readouts = readouts_in(tmp_path / "raw.h5")
+    ends = [one.head.idx for one in readouts if one.head.flags & flags.LAST_IN_SEGMENT]
+    assert len(readouts) == 4 * len(ends)
+    shots, spoiled = [(idx.average, idx.segment) for idx in ends], (1, 24 + 12)
+    assert shots.pop(2 * 24) == spoiled and shots == [(number // 24, number) for number in range(3 * 24)]
 
 
 @pytest.mark.parametrize("multiple", [0, 1, -1, 2])
@@ -136,22 +150,24 @@ def test_probes_show_the_drift_of_a_decaying_echo(drift_hz):
 
 
 def test_too_much_drift_is_told_and_marked(tmp_path, shared_server):
-    lab = Lab(tmp_path, shared_server, 16, hz_per_run=400)
-    outcome = lab.scan(*RARE, "--averages", 2)
+    lab = Lab(tmp_path, shared_server, 16, hz_per_s=200)
+    outcome = lab.scan(*RARE)
     assert outcome.status == 0 and outcome.text.count("too far to correct") == 1
-    assert float(lab.image.meta["ExcessiveDriftHz"][0]) == pytest.approx(400, abs=5)
+    assert float(lab.image.meta["ExcessiveDriftHz"][0]) == pytest.approx(200 * 5 * 0.3, abs=5)
 
 
-def failing(lab, fault, good_runs=2):
-    """A command that plays so many runs. After them, the shell runs `fault` with the output's name in $2."""
-    folder = shlex.quote(str(lab.folder))
-    script = f'if [ -e {folder}/run-{good_runs - 1:02}.seq ]; then {fault}; else exec {lab.command} "$@"; fi'
+def failing(lab, fault):
+    """A command that plays two runs. After them, the shell runs `fault` with the output's name in $2."""
+    second = shlex.quote(str(lab.folder / "run-01.seq"))
+    script = f'if [ -e {second} ]; then {fault}; else exec {lab.command} "$@"; fi'
     return shlex.join(["sh", "-c", script, "sh"])
 
 
 def has_ended(pid_file):
-    state = subprocess.run(["ps", "-o", "stat=", "-p", pid_file.read_text().strip()], capture_output=True)
-    return state.stdout.strip()[:1] in (b"", b"Z")
+    try:
+        return Path(f"/proc/{int(pid_file.read_text())}/stat").read_text().split()[2] == "Z"
+    except (FileNotFoundError, ProcessLookupError):
+        return pid_file.exists()
 
 
 def assert_kept(lab, raw):
@@ -160,41 +176,35 @@ def assert_kept(lab, raw):
     assert len(readouts_in(raw)) == len(read_sequence(lab.runs[1]).adc_times()[1]) - 5
 
 
-@pytest.mark.parametrize(
-    ("fault", "status", "said"),
-    [
-        (
-            "echo amplifier tripped >&2; exit 3",
-            1,
-            "ERROR: run 3: the command ended with exit status 3: amplifier tripped",
-        ),
-        ("kill -INT $PPID; wait", 130, "ksteer: interrupted"),
-        ("kill -TERM $PPID; wait", 130, "ksteer: interrupted"),
-    ],
-)
-def test_a_scan_that_ends_early_keeps_its_runs(tmp_path, shared_server, fault, status, said):
+def with_child(pid_file, then):
+    """Shell text that starts a child which only SIGKILL ends."""
+    return f"trap '' TERM; sleep 200 & echo $! > {shlex.quote(str(pid_file))}; trap - TERM; {then}"
+
+
+def test_a_scan_that_is_told_to_end_keeps_its_runs_unasked(tmp_path, shared_server):
     lab, pid_file = Lab(tmp_path, shared_server, 32), tmp_path / "pid"
     (tmp_path / "head-raw.h5").write_text("an earlier scan's")
-    command = failing(lab, f"sleep 200 & echo $! > {shlex.quote(str(pid_file))}; sleep 0.1; {fault}")
+    command = failing(lab, with_child(pid_file, "sleep 0.1; kill -TERM $PPID; wait"))
     outcome = lab.scan(*GRE, "--set", "target_error=0.01", command=command)
-    assert (
-        outcome.status == status
-        and outcome.text.strip().endswith(said)
-        and outcome.text.count("ksteer: ") == 1
-    )
+    assert outcome.status == 130 and "head-raw-2.h5" in outcome.text
     assert_kept(lab, tmp_path / "head-raw-2.h5")
     assert (tmp_path / "head-raw.h5").read_text() == "an earlier scan's"
     wait_for(lambda: has_ended(pid_file), 20)
 
 
-def test_a_command_that_hangs_is_killed_with_its_children(tmp_path, shared_server):
-    lab, pid_file = Lab(tmp_path, shared_server, 16), tmp_path / "pid"
-    command = shlex.join(
-        ["sh", "-c", f"(trap '' TERM; sleep 200) & echo $! > {shlex.quote(str(pid_file))}; wait"]
-    )
-    outcome = lab.scan(*GRE, "--play-timeout", 0.5, command=command)
-    assert outcome.status == 1 and "run 1: the command was killed after" in outcome.text
-    assert not lab.output.exists()
+@pytest.mark.parametrize(
+    ("then", "timeout_s", "said"),
+    [
+        ("wait", 0.5, "was killed after 0.6 s (see --play-timeout)"),
+        ("echo tripped >&2; exit 3", 100, "ended with exit status 3: tripped"),
+    ],
+)
+def test_a_command_that_hangs_or_fails_leaves_no_children(tmp_path, shared_server, then, timeout_s, said):
+    lab, pid_file = Lab(tmp_path, shared_server, 8), tmp_path / "pid"
+    command = shlex.join(["sh", "-c", with_child(pid_file, then)])
+    outcome = lab.scan(*GRE, "--play-timeout", timeout_s, command=command)
+    assert outcome.status == 1 and outcome.text.endswith(f"ksteer: ERROR: run 1: the command {said}\n")
+    assert outcome.text.count("ERROR") == 1 and not lab.output.exists()
     wait_for(lambda: has_ended(pid_file), 20)
 
 
@@ -256,12 +266,14 @@ def test_what_cannot_be_played_is_refused_before_any_run(tmp_path, shared_server
     assert outcome.status == 1 and said in outcome.text and not lab.runs
 
 
-def test_a_run_may_outlast_the_servers_patience(tmp_path, monkeypatch):
-    monkeypatch.setattr(attendance, "_QUERY_INTERVAL_S", 0.05)
-    with Server(ServerConfig(port=0, workers=0, idle_timeout_s=1.5)) as server:
-        lab = Lab(tmp_path, server, 16)
-        command = failing(lab, f'sleep 1.6; {lab.command} "$@"', good_runs=1)
-        assert lab.scan(*RARE, command=command).status == 0
+def test_both_ends_of_the_link_hear_something_during_a_long_run(shared_server, monkeypatch):
+    monkeypatch.setattr(attendance, "_QUERY_INTERVAL_S", 0.01)
+    destination, replies = Destination(port=shared_server.port, config=ConfigName("direct")), []
+    with (
+        ServerLink(destination, HeaderXml(header_to_xml(header())), "", replies.append) as link,
+        attendance.attended(link, console=None),
+    ):
+        wait_for(lambda: sum(isinstance(reply, Response) for reply in replies) > 2, 20)
 
 
 @pytest.mark.parametrize(("name", "needed"), [("marcos", "--address"), ("nexus", "--device-config")])

@@ -80,7 +80,8 @@ def console_outputs(
 
 
 def _free_name(output: Path) -> Path:
-    names = (output.with_name(f"{output.stem}-raw{f'-{n}' * (n > 1)}.h5") for n in count(1))
+    stem = output.stem.removesuffix(".nii")
+    names = (output.with_name(f"{stem}-raw{f'-{n}' * (n > 1)}.h5") for n in count(1))
     return next(name for name in names if not name.exists())
 
 
