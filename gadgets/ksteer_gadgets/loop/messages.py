@@ -62,6 +62,8 @@ class Supervision:
     spoiled: frozenset[int]
     repeats: frozenset[int]
     meta: dict[str, str]
+    checks_shots: bool = False
+    """The shots of a slice's average are also to be checked against one another, which takes longer."""
 
 
 @dataclass(frozen=True)
@@ -89,6 +91,11 @@ class AverageReviewed(Upstream):
     spoiled: frozenset[int] = frozenset()
     motion_mm: Mapping[int, float] = field(default_factory=dict)
     """By shot."""
+    can_be_checked: bool = False
+    """It has shots that were not checked against one another."""
+    has_disagreed: bool = False
+    is_still: bool = False
+    """Its shots were checked, and agree."""
     warnings: tuple[str, ...] = ()
     merged: Callable[[dict[str, str]], Merged] | None = None
     """Gives their mean with these attributes, if they can be added."""

@@ -49,7 +49,7 @@ def shots(frame: Frame, finding: Finding, asked: Asked, names_spoiled: bool, sca
     if steering and steering.goal.target_error and finding.witness is not None:
         # Consoles read any repeat as a sign of trouble, and this one is routine.
         repeated -= shots.is_repeated[finding.witness]
-    if repeated or steering:
+    if (repeated or steering) and not frame.info.supervision:
         meta["RepeatedReadouts"] = str(repeated)
     if finding.check.is_compared:
         meta["MotionMm"] = f"{max(trace_mm := _trace_mm(shots, finding)):.2f}"

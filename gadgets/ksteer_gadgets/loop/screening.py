@@ -10,7 +10,7 @@ from ksteer_gadgets.algorithms.motion.spikes import without_spikes
 from ksteer_gadgets.errors import KsteerError
 from ksteer_gadgets.gadget import Progress, Scan
 from ksteer_gadgets.layout import roles
-from ksteer_gadgets.layout.counters import encoding_of
+from ksteer_gadgets.layout.counters import encoding_of, position
 from ksteer_gadgets.layout.samples import kept_samples
 from ksteer_gadgets.loop.follower import Follower
 from ksteer_gadgets.loop.shot_ledger import ShotLedger
@@ -31,6 +31,9 @@ class Screening:
         self._scan = scan
         self._spectrograms: dict[tuple[object, ...], dict[int, np.ndarray]] = defaultdict(dict)
         """By kind of readout, and by shot."""
+        self._newest: dict[tuple[object, ...], tuple[int, list[Readout]]] = {}
+        """By kind and first line, the last shot and its lines."""
+        self._cleared: set[int] = set()
         self._follower: Follower | None = None
         self._followed: list[int] = []
 
@@ -40,37 +43,63 @@ class Screening:
 
     def judge(self, ledger: ShotLedger) -> None:
         """Marks the newest shot, and any earlier one that it shows up."""
-        number, shot, kinds = len(ledger.shots) - 1, ledger.shots[-1], defaultdict(list)
+        shot, kinds = ledger.shots[-1], defaultdict(list)
         for line in shot.lines:
             kinds[
                 ledger.key_of(line), line.head.flags & flags.REVERSE, line.data[:, kept_samples(line)].shape
             ].append(line)
         for kind, lines in kinds.items():
-            samples = stack_samples(
-                [Readout(r.head, r.data[:, kept_samples(r)], r.trajectory) for r in lines]
-            ).swapaxes(0, 1)
-            if samples.shape[-1] < bursts.FEWEST_SAMPLES:
+            if (samples := _samples(lines)).shape[-1] < bursts.FEWEST_SAMPLES:
                 continue
             if without_spikes(samples)[1].any():
                 shot.spoiled_by = SPIKE
-            known = self._spectrograms[kind]
-            known[number] = bursts.spectrograms(samples)
-            encoding = encoding_of(self._scan.header, lines[0])
-            sizes, steps = np.maximum([encoding.encoded.matrix[:2], encoding.acceleration], 1)
-            line_count = int(np.prod(sizes / steps))
-            for judged in list(known) if len(known) <= _EARLY_SHOTS else [number]:
-                others = [
-                    own for n, own in known.items() if n != judged and ledger.shots[n].spoiled_by != BURST
-                ]
-                others = others[-(_COMPARED_READOUTS // len(lines) + 2) :]
-                if sum(map(len, others)) >= bursts.FEWEST_OTHERS and bursts.has_burst(
-                    known[judged], np.concatenate(others), samples.shape[-1], line_count
-                ):
-                    ledger.shots[judged].spoiled_by = BURST
+            self._find_bursts(ledger, lines, samples, kind)
         if self._scan.header.encodings[0].encoded.matrix[0] > 2:
             # Readouts that cannot be followed are reported with their frame.
             with contextlib.suppress(KsteerError, ValueError):
                 self._follow(ledger)
+
+    def _find_bursts(
+        self, ledger: ShotLedger, lines: list[Readout], samples: np.ndarray, kind: tuple[object, ...]
+    ) -> None:
+        known = self._spectrograms[kind]
+        number, encoding, kept = (
+            len(ledger.shots) - 1,
+            encoding_of(self._scan.header, lines[0]),
+            kept_samples(lines[0]),
+        )
+        sizes, steps = np.maximum([encoding.encoded.matrix[:2], encoding.acceleration], 1)
+        echo_share = (
+            (lines[0].head.center_sample or samples.shape[-1] // 2) - (kept.start or 0)
+        ) / samples.shape[-1]
+
+        def has_burst(spectrograms: np.ndarray, judged: int) -> bool:
+            others = [own for n, own in known.items() if n != judged and ledger.shots[n].spoiled_by != BURST]
+            others = others[-(_COMPARED_READOUTS // len(lines) + 2) :]
+            return sum(map(len, others)) >= bursts.FEWEST_OTHERS and bursts.has_burst(
+                spectrograms,
+                np.concatenate(others),
+                samples.shape[-1],
+                int(np.prod(sizes / steps)),
+                echo_share,
+            )
+
+        known[number] = bursts.spectrograms(samples)
+        for judged in known.keys() - self._cleared if len(known) <= _EARLY_SHOTS else [number]:
+            if has_burst(known[judged], judged):
+                ledger.shots[judged].spoiled_by = BURST
+        # What comes again, in a repeat or in the next average, is the object's own signal.
+        place = kind, *position(lines[0]), len(lines)
+        earlier, before = self._newest.get(place, (number, lines))
+        self._newest[place] = number, lines
+        if (
+            earlier != number
+            and ledger.shots[number].spoiled_by == BURST
+            and not has_burst(bursts.spectrograms(samples - _samples(before)) / 2, number)
+        ):
+            self._cleared |= {earlier, number}
+            for shot in (ledger.shots[earlier], ledger.shots[number]):
+                shot.spoiled_by = None if shot.spoiled_by == BURST else shot.spoiled_by
 
     def _follow(self, ledger: ShotLedger) -> None:
         shot = ledger.shots[-1]
@@ -86,3 +115,10 @@ class Screening:
             for restless in (ledger.shots[self._followed[index]] for index in moved):
                 restless.spoiled_by = restless.spoiled_by or MOTION
             self._scan.show(Progress(None, (), list(self._follower.trace_mm)))
+
+
+def _samples(lines: list[Readout]) -> np.ndarray:
+    """(coil, readout, sample)."""
+    return stack_samples([Readout(r.head, r.data[:, kept_samples(r)], r.trajectory) for r in lines]).swapaxes(
+        0, 1
+    )

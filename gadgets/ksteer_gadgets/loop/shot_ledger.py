@@ -2,7 +2,7 @@
 
 import math
 from collections import defaultdict
-from collections.abc import Collection
+from collections.abc import Callable, Collection
 from dataclasses import dataclass
 
 import numpy as np
@@ -47,6 +47,7 @@ class ShotLedger(Record):
         """Of no shot, such as a scout."""
         self.images: dict[FrameKey, Completion] = {}
         self.findings: dict[FrameKey, dict[object, AverageReviewed]] = defaultdict(dict)
+        self.checked: set[FrameKey] = set()
         self._by_key: dict[FrameKey, dict[int, None]] = defaultdict(dict)
         """The shots of each image, as an ordered set."""
         self._originals: dict[tuple[object, ...], int] = {}
@@ -84,7 +85,9 @@ class ShotLedger(Record):
         self.parts.append(Part([number]) if original == number else Part([], [original]))
         for key, average in {(self.key_of(line), line.head.idx.average) for line in shot.lines}:
             self._by_key[key][number] = None
-            self._reviewed.discard((key, average))
+            # The later averages are aligned with the first.
+            whole = self.images[key].whole
+            self._reviewed -= {(key, each) for each in (whole if whole[:1] == [average] else [average])}
 
     @property
     def average_count(self) -> int:
@@ -123,6 +126,15 @@ class ShotLedger(Record):
         ]
         self._reviewed.update(due)
         return due
+
+    def ask_for_checks(self, is_wanted: Callable[[FrameKey, AverageReviewed], bool]) -> None:
+        """Those images are reviewed again, and from now on, with their shots checked against one another."""
+        for key, findings in self.findings.items():
+            if key not in self.checked and any(
+                each.can_be_checked and is_wanted(key, each) for each in findings.values()
+            ):
+                self.checked.add(key)
+                self._reviewed -= {(key, average) for average in self.images[key].whole}
 
     def shot_numbers(self) -> np.ndarray:
         """By `scan_counter`; -1 for a readout of no shot."""

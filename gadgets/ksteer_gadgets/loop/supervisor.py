@@ -118,6 +118,10 @@ class Supervise(Repeats):
         if self.target_snr or not self._screening.is_guided:
             yield from self._review()
         verdict = policy.verdict(ledger, self._goal)
+        if verdict.action == STOP and self.repeat_spoiled:
+            ledger.ask_for_checks(lambda key, _: len(ledger.images[key].whole) == 1)
+            yield from self._review() if not self._screening.is_guided else ()
+            verdict = policy.verdict(ledger, self._goal)
         if verdict.action == REPEAT:
             ledger.shots[verdict.shot].asked_at = verdict.judged
         ledger.has_stopped |= verdict.action == STOP
@@ -126,15 +130,29 @@ class Supervise(Repeats):
             self.scan.send_now(verdict.carried(self.plan_carrier))
 
     def _review(self) -> Iterator[Batch]:
+        """Interleaved slices end an average in quick succession, too quick for their shots to be checked.
+
+        That waits until their averages disagree, or until a single average is all that there will be.
+        """
         ledger = self._ledger
-        for key, average in ledger.take_unreviewed():
-            yield Batch(ledger.readouts_of(key, {average}), self._supervision(key, average))
+        while due := ledger.take_unreviewed():
+            for key, average in due:
+                yield Batch(ledger.readouts_of(key, {average}), self._supervision(key, average))
+            ledger.ask_for_checks(lambda _, finding: finding.has_disagreed)
 
     def _supervision(self, key: FrameKey, average: int | None, **meta: str) -> Supervision:
         ledger = self._ledger
         spoiled = frozenset(number for number, shot in enumerate(ledger.shots) if shot.spoiled_by)
         repeats = frozenset(number for number, shot in enumerate(ledger.shots) if shot.original != number)
-        return Supervision(key, average, ledger.shot_numbers(), spoiled, repeats, meta)
+        return Supervision(
+            key,
+            average,
+            ledger.shot_numbers(),
+            spoiled,
+            repeats,
+            meta,
+            key in ledger.checked or (len(ledger.images) == 1 and self.repeat_spoiled),
+        )
 
     def hear(self, message: Upstream) -> None:
         if isinstance(message, AverageReviewed):
@@ -180,7 +198,10 @@ class Supervise(Repeats):
         for finding in findings:
             for warning in finding.warnings:
                 scan.warn(warning)
-        is_merged = len(whole) > 1 and not self._screening.is_guided and all(each.merged for each in findings)
+        is_all = len(whole) > 1 or (
+            all(each.is_still for each in findings) and not completion.unfinished_share
+        )
+        is_merged = is_all and not self._screening.is_guided and all(each.merged for each in findings)
         readouts = ledger.readouts_of(key, averages, without_spoiled=True)
         lost = defaultdict(list)
         for number in ledger.lost_in(readouts):

@@ -1,5 +1,6 @@
 """Brings the averages of one image into the pose and phase of the first, and adds them."""
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -7,9 +8,12 @@ import numpy as np
 from ksteer_gadgets.algorithms.calibration.echo_phase import lead
 from ksteer_gadgets.algorithms.compute.arrays import lowest, radii
 from ksteer_gadgets.algorithms.data.line_grid import LineGrid
+from ksteer_gadgets.algorithms.data.noise import estimate_noise_std
 from ksteer_gadgets.algorithms.data.shots import MOVE, SHIFT, TURN, VOLUME_POSE_SIZE, Shots
 from ksteer_gadgets.algorithms.fourier import root_sum_of_squares, to_image, to_kspace
+from ksteer_gadgets.algorithms.motion.correction import lines_at_rest
 from ksteer_gadgets.algorithms.motion.registration import Template, register
+from ksteer_gadgets.algorithms.operators.cartesian import Cartesian
 from ksteer_gadgets.algorithms.operators.nufft import COARSE_TOLERANCE, Nufft
 
 _CELLS = {1: 48, 2: 32}
@@ -20,7 +24,9 @@ _LEAST_TURN_PX, _CERTAINTY = 0.4, 6
 """A turn is undone if it moves the image's edge this far, and exceeds its own deviation this many times."""
 _PHASE_LINES = 32
 _LEAST_ODD, _ODD_FACTOR = 0.05**2, 6
-"""A line is odd if this share of its energy disagrees, and this many times the share of most lines."""
+"""A shot is odd if this share of its energy disagrees, and this many times the share of most shots."""
+_STRONG, _NOISE_VARIES = 10, 1.5
+"""Times the usual noise power: from which a sample holds signal, and what real noise reaches at times."""
 
 
 class Average(NamedTuple):
@@ -29,14 +35,24 @@ class Average(NamedTuple):
     weights: np.ndarray
     """(line, x): 0 where a turn left no sample."""
     pose_mm: np.ndarray
-    is_aligned: bool
-    """False if it has a turn that gaps in k-space do not let be undone."""
+
+
+class Disagreement(NamedTuple):
+    """Between two averages, as squared relative errors. Arrays run over the shots."""
+
+    distances: np.ndarray
+    """Beyond what noise explains."""
+    is_odd: np.ndarray
+    noise: float
+    """Of one average."""
 
 
 class Averages:
     """All have the lines of `first`. Samples are held over `scale`, so that their squares stay in range."""
 
-    def __init__(self, first: LineGrid, fov_mm: tuple[float, ...]) -> None:
+    def __init__(self, first: LineGrid, fov_mm: tuple[float, ...], calibration: np.ndarray | None) -> None:
+        """`calibration` is a slice's separate reference lines."""
+        self._calibration = calibration
         self._order, self.scale = np.argsort(first.targets), float(np.abs(first.data).max()) or 1.0
         self.grid = LineGrid(
             first.shape, first.targets[self._order], first.data[:0], first.acquired[self._order]
@@ -54,7 +70,7 @@ class Averages:
         """Replaces an earlier average of that number. Unless it `may_move`, only its phase is aligned."""
         data = lines.data[np.argsort(lines.targets)]
         data *= np.float32(1 / self.scale)
-        average = Average(data, self.grid.acquired.astype(np.float32), np.zeros(VOLUME_POSE_SIZE), True)
+        average = Average(data, self.grid.acquired.astype(np.float32), np.zeros(VOLUME_POSE_SIZE))
         first = next(iter(self.each), number)
         if first == number:
             self._template = None
@@ -75,46 +91,47 @@ class Averages:
 
         `is_sound` marks each average's lines. The others count only where no average has a sound one.
         """
-        weights = np.array(
-            [each.weights * (is_sound[n][:, None] + 1e-6) for n, each in self.each.items()], np.float32
-        )
-        count = 1 / np.mean(1 / weights.sum(axis=0).clip(1)[self.grid.acquired])
-        if len(weights) == 1:
+        if len(self.each) == 1:
             return self.grid._replace(data=next(iter(self.each.values())).data), None, 1.0
+        sums = np.zeros((2, len(self.grid.targets), *self.grid.data.shape[1:]), np.complex64)
+        counts = np.full(sums[:, :, :1].shape, 1e-12, np.float32)
         # Every other average goes into one half, so that a drift affects both alike.
-        halves = [
-            sum(
-                each.data * own[:, None]
-                for each, own in list(zip(self.each.values(), weights, strict=True))[start::2]
-            )
-            for start in (0, 1)
-        ]
-        even, odd = (weights[start::2].sum(axis=0)[:, None].clip(1e-12) for start in (0, 1))
-        mean = (halves[0] + halves[1]) / (even + odd)
-        is_paired = np.minimum(even, odd) > 0.5
-        gains = (
-            np.sqrt(even * odd)
-            / (even + odd)
-            * is_paired
-            / max(is_paired[:, 0][self.grid.acquired].mean(), 0.1) ** 0.5
+        for place, (number, each) in enumerate(self.each.items()):
+            weights = (each.weights * np.where(is_sound[number], 1, np.float32(1e-6))[:, None])[:, None]
+            sums[place % 2] += each.data if weights.min() > 0.5 else each.data * weights
+            counts[place % 2] += weights
+        total, is_paired = counts.sum(axis=0), counts.min(axis=0) > 0.5
+        mean, count = (
+            (sums[0] + sums[1]) * (1 / total),
+            1 / np.mean(1 / total[:, 0][self.grid.acquired].clip(1)),
         )
-        noise = (halves[0] / even - halves[1] / odd) * gains.astype(np.float32)
+        if not is_paired.any():
+            return self.grid._replace(data=mean), None, float(count)
+        sums *= np.sqrt(counts[::-1] / counts) / total
+        noise = sums[0] - sums[1]
+        # What the alignment leaves of strong signal is no noise.
+        powers, usual = np.square(np.abs(mean)), _noise_powers(np.square(np.abs(noise)), is_paired)
+        is_used = is_paired & (powers < _STRONG * np.maximum(usual, _noise_powers(powers, is_paired) / 4))
+        used = is_used.sum(axis=(0, 2), keepdims=True).clip(1) / self.grid.acquired.sum()
+        noise *= is_used / np.sqrt(used, dtype=np.float32)
         return self.grid._replace(data=mean), self.grid._replace(data=noise), float(count)
 
-    def disagreement(self, number: int, other: int) -> tuple[np.ndarray, float]:
-        """By line, the squared image error from a difference that the other lines lack; and that of all."""
+    def disagreement(self, number: int, other: int, shots: np.ndarray) -> Disagreement:
+        """`shots` numbers each line's shot from 0."""
         one, two = self.each[number], self.each[other]
-        shared = one.weights * two.weights
-        counts = shared.sum(axis=1).clip(1) * one.data.shape[1]
-        left = _energies((one.data - two.data) * shared[:, None])
-        noise = counts * lowest(left / counts, 0.5)
-        # Real noise varies between lines more than chance has it.
-        excess = (left - noise * (1.5 + 2 * _CERTAINTY / np.sqrt(shared.sum(axis=1).clip(1)))).clip(0)
-        energies = (_energies(two.data) - noise / 2).clip(0) + 1e-30
-        is_strong = energies > noise
-        usual = np.median((left - noise)[is_strong] / energies[is_strong]) if is_strong.any() else 0
-        is_odd = excess > max(_LEAST_ODD, _ODD_FACTOR * usual) * energies
-        return excess * is_odd / energies.sum(), float(excess.sum() / energies.sum())
+        shared = (one.weights * two.weights > 0)[:, None]
+        left, total = (np.square(np.abs(each)) for each in (one.data - two.data, one.data + two.data))
+        noise = _noise_powers(left, shared)
+        # The noise of a sum is independent of the difference's, so this choice biases nothing.
+        is_strong = shared & (total > _STRONG * noise)
+        counts, expected, found, energies = (
+            np.bincount(shots, (values * is_strong).sum(axis=(1, 2), dtype=float))
+            for values in (np.float32(1), noise, left, total / 4)
+        )
+        excess = (found - expected * (_NOISE_VARIES + _CERTAINTY / np.sqrt(counts.clip(1)))).clip(0)
+        shares = excess / (energies + 1e-30)
+        energy, is_odd = energies.sum() or 1, shares > max(_LEAST_ODD, _ODD_FACTOR * np.median(shares))
+        return Disagreement(excess / energy, is_odd, float(noise.sum() * shared.sum() / 2 / energy))
 
     def _coarse(self, data: np.ndarray) -> np.ndarray:
         """The magnitude (1, z, y, x), which neither the phase nor, much, the coils' own places disturb."""
@@ -139,7 +156,7 @@ class Averages:
     def _moved_back(self, average: Average, reference: np.ndarray) -> Average:
         if self._template is None:
             self._seen = seen = self._coarse(reference)
-            self._template = Template(seen, seen, np.zeros((1, MOVE.stop, *seen.shape), np.complex64))
+            self._template = Template(seen, seen, np.zeros((MOVE.stop, 1, *seen.shape), np.complex64))
         zoom, coarse = _HEAD_MM / self._fov_mm[:2].max(), to_kspace(self._coarse(average.data), (1, 2, 3))
         probes = self._lines(LineGrid.of(coarse), zoom * self._fov_mm)
         # The fit reaches only a few voxels, so it starts at the peak of the correlation.
@@ -163,7 +180,7 @@ class Averages:
         if not is_turned.any():
             return average
         if not self.grid.is_unbroken:
-            return average._replace(is_aligned=False)
+            return average if self.shape[0] > 1 else self._solved_at_rest(average, lines, poses)
         wanted = lines.turned(-poses)
         cells = np.rint(wanted[..., ::-1] * self.shape).astype(int) + np.array(self.shape) // 2
         is_measured = np.pad(self.grid.mask, 1)[
@@ -175,6 +192,25 @@ class Averages:
         return average._replace(
             data=np.ascontiguousarray(data.swapaxes(0, 1)), weights=average.weights * is_measured
         )
+
+    def _solved_at_rest(self, average: Average, lines: Shots, poses: np.ndarray) -> Average:
+        """An undersampled slice would turn its aliases too, so its lines come from a reconstruction."""
+        flat = replace(
+            lines,
+            trajectory=lines.trajectory[..., :2],
+            shape=self.shape[1:],
+            pixel_mm=lines.pixel_mm[:2],
+            calibration=self._calibration,
+        )
+        noise_std = estimate_noise_std(flat.samples, Cartesian(self.grid.mask[0]))
+        samples = lines_at_rest(flat, poses[:, [0, 1, 5, 6, 7]], noise_std)
+        return average._replace(data=np.ascontiguousarray(samples.swapaxes(0, 1), np.complex64))
+
+
+def _noise_powers(powers: np.ndarray, is_measured: np.ndarray) -> np.ndarray:
+    """(coil, 1): the mean of powers (line, coil, x) that hold mostly noise."""
+    some = powers[:: len(powers) // 64 + 1].swapaxes(0, 1)[:, is_measured[:: len(powers) // 64 + 1, 0]]
+    return (lowest(some, 0.5) / np.float32(np.log(2)))[:, None]
 
 
 def _energies(lines: np.ndarray) -> np.ndarray:

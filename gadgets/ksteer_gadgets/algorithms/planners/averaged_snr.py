@@ -12,8 +12,8 @@ from ksteer_gadgets.algorithms.fourier import resize_centred, root_sum_of_square
 from ksteer_gadgets.algorithms.planners.signal_to_noise import tissue_signal
 from ksteer_gadgets.algorithms.trajectories.coverage import calibration_shape
 
-_LONGEST_SIDE = 96
-"""A volume is judged on so many voxels along each axis."""
+_LONGEST_SIDE = (128, 96)
+"""The signal of a slice, and of a volume, is judged on so many voxels along each axis."""
 _OUTLIER = 15
 """Noise power is clipped at this many times its median, which spares it a receiver's offset."""
 _BELIED = 1.25
@@ -55,16 +55,19 @@ def averaged_snr(
         return AveragedSnr(math.nan)
     shape, coils = (*mean.shape, mean.data.shape[2]), mean.data.shape[1]
     share, is_whole = mean.acquired.sum() / math.prod(shape), mean.is_unbroken
-    judged = shape if shape[0] == 1 else tuple(min(size, _LONGEST_SIDE) for size in shape)
-    coil_images, kept_share = (_images(mean), share) if is_whole else _low_resolution(mean, calibration)
-    image, region = (
-        _resampled(root_sum_of_squares(coil_images), judged),
-        None if region is None else _resampled(region, judged),
-    )
+    judged = tuple(min(size, _LONGEST_SIDE[shape[0] > 1]) for size in shape)
+    if is_whole:
+        centre = mean.resized(judged)
+        coil_images, kept_samples = _images(centre), int(centre.acquired.sum())
+    else:
+        coil_images, kept_samples = _low_resolution(mean, calibration)
+    coil_images *= np.float32((coil_images[0].size / math.prod(shape)) ** 0.5)
+    image, kept_share = _resampled(root_sum_of_squares(coil_images), judged), kept_samples / math.prod(shape)
+    region = None if region is None else _resampled(region, judged)
+    region = region if region is None or region.any() else None
     shown_std, excess, band = noise_std or 0.0, 1.0, None
     if noise is not None:
-        noises = _images(noise) / np.float32(share**0.5)
-        powers = np.square(root_sum_of_squares(noises)) / coils
+        powers = np.square(root_sum_of_squares(noises := _images(noise))) / np.float32(coils * share)
         band, powers = _band(powers), _resampled(powers, judged)
         usual_std = float(np.median(powers) / (1 - 1 / (3 * coils))) ** 0.5
         tissue = (
@@ -77,8 +80,8 @@ def averaged_snr(
             excess, noise_std, shown_std = found_std / (noise_std or found_std or 1), found_std, found_std
             if is_whole and coils > 1:
                 # Channels may be unequal or correlated, and only their noise along the signal shows.
-                along = _resampled(np.abs(np.einsum("c...,c...->...", coil_images.conj(), noises)), judged)
-                shown_std = _level(np.square(along[tissue] / image[tissue].clip(1e-20)))
+                along = np.sum(coil_images[:, tissue].conj() * _resampled(noises, judged)[:, tissue], axis=0)
+                shown_std = _level(np.square(np.abs(along) / image[tissue].clip(1e-20)) / share)
     if not (noise_std and shown_std):
         return AveragedSnr(math.nan)
     signal, tissue = tissue_signal(image, noise_std, coils, kept_share)
@@ -92,8 +95,8 @@ def _images(grid: LineGrid) -> np.ndarray:
     return to_image(grid.filled(grid.data), (1, 2, 3) if grid.shape[0] > 1 else (2, 3))
 
 
-def _low_resolution(mean: LineGrid, calibration: LineGrid | None) -> tuple[np.ndarray, float]:
-    """Coil images without aliasing, as strong as the mean's; and the share of its noise that they hold."""
+def _low_resolution(mean: LineGrid, calibration: LineGrid | None) -> tuple[np.ndarray, int]:
+    """Coil images without aliasing, as strong as the mean's; and the number of samples in them."""
     own = mean.centre(KEPT_SIZE)
     centre = own if calibration is None else calibration.centre(KEPT_SIZE)
     shared = own.any(axis=0) & centre.any(axis=0)
@@ -101,17 +104,13 @@ def _low_resolution(mean: LineGrid, calibration: LineGrid | None) -> tuple[np.nd
     block = np.maximum(calibration_shape(centre.any(axis=0)), 1).tolist()
     shape = (*mean.shape, mean.data.shape[2])
     padded = resize_centred(resize_centred(centre, block), np.minimum(shape, 2 * KEPT_SIZE).tolist())
-    gain = np.float32((padded[0].size / math.prod(shape)) ** 0.5)
-    return to_image(padded, (1, 2, 3)) * gain, math.prod(block) / math.prod(shape)
+    return to_image(padded, (1, 2, 3)), math.prod(block)
 
 
 def _resampled(values: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
     """By the nearest voxel, which leaves the noise as it is."""
-    if values.shape == shape:
-        return values
-    return values[
-        np.ix_(*(np.arange(new) * old // new for new, old in zip(shape, values.shape, strict=True)))
-    ]
+    sizes = zip(shape, values.shape[-3:], strict=True)
+    return values[..., *np.ix_(*(np.arange(new) * old // new for new, old in sizes))]
 
 
 def _level(powers: np.ndarray) -> float:
