@@ -155,7 +155,7 @@ class Supervised(NamedTuple):
 
     @property
     def repeated(self) -> list[int]:
-        return [verdict.shot for verdict in self.order.verdicts if verdict.action == REPEAT]
+        return list(dict.fromkeys(each.shot for each in self.order.verdicts if each.action == REPEAT))
 
     @property
     def snr(self) -> float:

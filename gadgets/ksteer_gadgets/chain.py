@@ -10,7 +10,7 @@ from ksteer_gadgets.chains import ChainSpec, chain_names, find_chain
 from ksteer_gadgets.errors import KsteerError
 from ksteer_gadgets.frames import CartesianFrame, CartesianVolume, NonCartesianFrame
 from ksteer_gadgets.gadget import Gadget, Scan, Upstream
-from ksteer_gadgets.mrd.header import Header
+from ksteer_gadgets.mrd.header import INCOMPLETE_PARAMETER, Header
 from ksteer_gadgets.mrd.messages import Readout
 from ksteer_gadgets.prepare.parts import RawFrame
 from ksteer_gadgets.settings import declared_settings
@@ -63,6 +63,8 @@ class Chain:
             gadgets.append(gadget_class(scan=scan, **own))
         for oddity in scan.header.oddities:
             scan.warn(f"header: {oddity}")
+        if INCOMPLETE_PARAMETER in scan.header.user_parameters:
+            scan.warn("this scan ended early, so its images may lack readouts")
         for gadget in gadgets:
             gadget.start()
         urgent = list(takewhile(lambda gadget: gadget.is_urgent, gadgets))

@@ -2,6 +2,7 @@
 
 import dataclasses
 import math
+import numbers
 import types
 import typing
 from collections.abc import Sequence
@@ -76,7 +77,7 @@ class Setting:
         if self.optional and text.lower() == "auto":
             return None
         try:
-            if not isinstance(value, str | int | float):
+            if not isinstance(value, str | numbers.Real):
                 raise ValueError
             return self._convert(text)
         except (KeyError, ValueError):

@@ -36,7 +36,8 @@ class Sum:
         self._corrected: set[int] = set()
         self._distances: dict[tuple[int, int], float] = {}
         """By pair of averages, what neither noise nor odd shots explain."""
-        self._noise = 0.0
+        self._noise = np.inf
+        """Of one average. Motion can only raise a pair's measure of it."""
 
     def add(self, number: int, average: WholeAverage, *, may_move: bool) -> dict[int, np.ndarray]:
         """Returns the poses of its shots, as far as they are known."""
@@ -64,7 +65,8 @@ class Sum:
         own, known = self._shots[number], list(spoiled)
         labels, shots = np.unique(own, return_inverse=True)
         found = [self.averages.disagreement(number, other, shots) for other in others]
-        distances, self._noise = np.array([each.distances for each in found]), found[0].noise
+        distances = np.array([each.distances for each in found])
+        self._noise = min(self._noise, *(each.noise for each in found))
         is_comparable = np.array(
             [np.bincount(shots, np.isin(self._shots[other], known)) == 0 for other in others]
         )

@@ -10,7 +10,7 @@ from ksteer_gadgets.algorithms.motion.spikes import without_spikes
 from ksteer_gadgets.errors import KsteerError
 from ksteer_gadgets.gadget import Progress, Scan
 from ksteer_gadgets.layout import roles
-from ksteer_gadgets.layout.counters import encoding_of, position
+from ksteer_gadgets.layout.counters import encoding_of, position, step_limit
 from ksteer_gadgets.layout.samples import kept_samples
 from ksteer_gadgets.loop.follower import Follower
 from ksteer_gadgets.loop.shot_ledger import ShotLedger
@@ -21,7 +21,7 @@ from ksteer_gadgets.prepare.parts import stack_samples
 MOTION, SPIKE, BURST = "motion", "a spike", "a burst of interference"
 _EARLY_SHOTS = 5
 """An image's first shots have few others to be compared with, so they are judged again with each new one."""
-_COMPARED_READOUTS = 512
+_COMPARED_READOUTS, _CENTRAL_PARTITIONS = 256, 3
 
 
 class Screening:
@@ -53,11 +53,22 @@ class Screening:
                 continue
             if without_spikes(samples)[1].any():
                 shot.spoiled_by = SPIKE
-            self._find_bursts(ledger, lines, samples, kind)
+            planes = self._planes(lines)
+            for plane in np.unique(planes):
+                own = np.flatnonzero(planes == plane)
+                self._find_bursts(ledger, [lines[n] for n in own], samples[:, own], (*kind, plane))
         if self._scan.header.encodings[0].encoded.matrix[0] > 2:
             # Readouts that cannot be followed are reported with their frame.
             with contextlib.suppress(KsteerError, ValueError):
                 self._follow(ledger)
+
+    def _planes(self, lines: list[Readout]) -> np.ndarray:
+        """An object that varies little along z has its signal in a few partitions, so those stand alone."""
+        encoding = encoding_of(self._scan.header, lines[0])
+        limit = step_limit(encoding, 2)
+        centre = limit.center if limit and limit.center else encoding.encoded.matrix[0] // 2
+        offsets = np.array([position(line)[1] for line in lines]) - centre
+        return np.minimum(np.abs(offsets), _CENTRAL_PARTITIONS)
 
     def _find_bursts(
         self, ledger: ShotLedger, lines: list[Readout], samples: np.ndarray, kind: tuple[object, ...]

@@ -25,6 +25,7 @@ from ksteer_gadgets.prepare.side_readouts import FrameKey
 from ksteer_gadgets.settings import setting
 
 _MOST_AVERAGES = 1 << 16
+_INTERLEAVED = "the repetitions of this scan are interleaved; use the chain default"
 
 
 class Supervise(Repeats):
@@ -78,11 +79,13 @@ class Supervise(Repeats):
         if role == roles.SCOUT:
             return
         if repetition > self._ledger.frame and self._ledger.images:
+            if not self._ledger.shots and self._ends.line_count == 1 and not self._ledger.is_complete:
+                raise KsteerError(_INTERLEAVED)
             yield from self._end_frame()
             self._open(repetition)
         elif role == roles.IMAGING and repetition < self._ledger.frame:
             if not self._was_whole:
-                raise KsteerError("the repetitions of this scan are interleaved; use the chain default")
+                raise KsteerError(_INTERLEAVED)
             self.scan.warn(
                 f"readouts of repetition {repetition} came after the next had begun, and are not used"
             )

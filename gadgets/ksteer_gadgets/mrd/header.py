@@ -8,6 +8,8 @@ TICK_S = 2.5e-3
 """MRD fixes no unit for time stamps. This is Siemens', the only common one."""
 INFERRED_FOV = "ksteer_inferred_fov"
 """A trajectory parameter, set where a sequence did not state its field of view."""
+INCOMPLETE_PARAMETER = "ksteer_incomplete"
+"""A user parameter of the raw data that a scan left when it ended early."""
 _DAY_S = 24 * 3600
 
 

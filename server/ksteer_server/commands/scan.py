@@ -105,11 +105,14 @@ def run(args: argparse.Namespace) -> int:
     console = console_of(args)
     name = args.chain or (args.config.name if args.config else "")
     usual = next((values for word, values in _EXPERIMENTS.items() if word in name), {})
-    if is_train := str(getattr(args, "sequence", "")).lower() in TRAIN_SEQUENCES:
-        usual = {"coils": 8, "paced": False}
+    sequence = str(getattr(args, "sequence", "tse" if "supervised" in name else "")).lower()
+    if is_train := sequence in TRAIN_SEQUENCES:
+        usual = {"sequence": sequence, "coils": 8, "paced": False}
         is_supervised = {"target_snr", "repeat_spoiled"} & dict(args.set).keys()
         name = name or ("supervised" if is_supervised else "default")
         args.chain = None if args.config else name
+    elif "supervised" in name:
+        raise KsteerError(f"{sequence} follows plans, not verdicts; the chain supervised takes tse or mprage")
     recording = _recording(args)
     if recording and recording.trajectory is not None:
         usual = {"sequence": "radial-gre"} | usual

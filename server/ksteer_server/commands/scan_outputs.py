@@ -7,13 +7,13 @@ from itertools import count
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from ksteer_gadgets.mrd.header import INCOMPLETE_PARAMETER
 from ksteer_server.atomic import atomic_output
 
 if TYPE_CHECKING:
     from ksteer_sequences.console.runs import Console
 
 Save = Callable[[Any], None]
-INCOMPLETE_PARAMETER = "ksteer_incomplete"
 
 
 @contextmanager

@@ -6,14 +6,18 @@ from typing import NamedTuple
 import numpy as np
 
 from ksteer_gadgets.algorithms.calibration.centre import KEPT_SIZE
-from ksteer_gadgets.algorithms.compute.arrays import lowest, norm
+from ksteer_gadgets.algorithms.compute.arrays import lowest, norm, radii
 from ksteer_gadgets.algorithms.data.line_grid import LineGrid
 from ksteer_gadgets.algorithms.fourier import resize_centred, root_sum_of_squares, to_image
-from ksteer_gadgets.algorithms.planners.signal_to_noise import tissue_signal
+from ksteer_gadgets.algorithms.planners.signal_to_noise import TISSUE_LEVEL
 from ksteer_gadgets.algorithms.trajectories.coverage import calibration_shape
 
-_LONGEST_SIDE = (128, 96)
+_SLICE_SIDE, _VOLUME_SIDE = 128, 64
 """The signal of a slice, and of a volume, is judged on so many voxels along each axis."""
+_CERTAINTY, _LEAST_KEPT, _AIR_DEVIATIONS = 3, 0.04, 0.5
+"""Blurring puts the faintest tissue so many deviations above the air, but keeps at least this share of the
+noise power. The level for tissue is raised by so many of the deviations that remain."""
+_SAME_NOISE = 1.03
 _OUTLIER = 15
 """Noise power is clipped at this many times its median, which spares it a receiver's offset."""
 _BELIED = 1.25
@@ -29,6 +33,12 @@ class Band(NamedTuple):
     """Of the rows or columns."""
     factor: float
     """The strongest one's noise over the usual."""
+
+
+class _Seen(NamedTuple):
+    signal: np.ndarray
+    is_tissue: np.ndarray
+    coil_images: np.ndarray
 
 
 class AveragedSnr(NamedTuple):
@@ -55,56 +65,86 @@ def averaged_snr(
         return AveragedSnr(math.nan)
     shape, coils = (*mean.shape, mean.data.shape[2]), mean.data.shape[1]
     share, is_whole = mean.acquired.sum() / math.prod(shape), mean.is_unbroken
-    judged = tuple(min(size, _LONGEST_SIDE[shape[0] > 1]) for size in shape)
-    if is_whole:
-        centre = mean.resized(judged)
-        coil_images, kept_samples = _images(centre), int(centre.acquired.sum())
-    else:
-        coil_images, kept_samples = _low_resolution(mean, calibration)
-    coil_images *= np.float32((coil_images[0].size / math.prod(shape)) ** 0.5)
-    image, kept_share = _resampled(root_sum_of_squares(coil_images), judged), kept_samples / math.prod(shape)
+    judged = tuple(min(size, _VOLUME_SIDE if shape[0] > 1 else _SLICE_SIDE) for size in shape)
+    centre = (
+        (small := mean.resized(judged)).filled(small.data)
+        if is_whole
+        else _unaliased(mean, calibration, judged)
+    )
     region = None if region is None else _resampled(region, judged)
     region = region if region is None or region.any() else None
-    shown_std, excess, band = noise_std or 0.0, 1.0, None
+    shown_std, excess, band, seen = noise_std or 0.0, 1.0, None, None
     if noise is not None:
-        powers = np.square(root_sum_of_squares(noises := _images(noise))) / np.float32(coils * share)
+        noises = _images(noise.filled(noise.data))
+        powers = np.square(root_sum_of_squares(noises)) / np.float32(coils * share)
         band, powers = _band(powers), _resampled(powers, judged)
         usual_std = float(np.median(powers) / (1 - 1 / (3 * coils))) ** 0.5
-        tissue = (
-            tissue_signal(image, noise_std or usual_std or 1.0, coils, kept_share)[1]
-            if region is None
-            else region
-        )
-        found_std = _level(powers[tissue])
+        seen = _signal(centre, noise_std or usual_std)
+        where = seen.is_tissue if region is None else region
+        found_std = _level(powers[where])
         if not noise_std or found_std > _BELIED * noise_std:
-            excess, noise_std, shown_std = found_std / (noise_std or found_std or 1), found_std, found_std
-            if is_whole and coils > 1:
+            excess, shown_std = found_std / (noise_std or found_std or 1), found_std
+            seen = (
+                seen if not noise_std and usual_std * _SAME_NOISE > found_std else _signal(centre, found_std)
+            )
+            if coils > 1:
                 # Channels may be unequal or correlated, and only their noise along the signal shows.
-                along = np.sum(coil_images[:, tissue].conj() * _resampled(noises, judged)[:, tissue], axis=0)
-                shown_std = _level(np.square(np.abs(along) / image[tissue].clip(1e-20)) / share)
-    if not (noise_std and shown_std):
+                pattern, noises = seen.coil_images[:, where], _resampled(noises, judged)[:, where]
+                along = np.abs(np.sum(pattern.conj() * noises, axis=0)) / root_sum_of_squares(pattern).clip(
+                    1e-20
+                )
+                shown_std = _level(np.square(along) / share)
+    if not shown_std:
         return AveragedSnr(math.nan)
-    signal, tissue = tissue_signal(image, noise_std, coils, kept_share)
+    seen = seen or _signal(centre, shown_std)
     # Zero-filling lowers the noise, while lines that are left out must be made up for.
     gain = share**-0.5 if is_whole and mean.is_symmetric else share**0.5
-    snr = signal[tissue if region is None else region].mean() * 2**0.5 * noise_std / shown_std * gain
-    return AveragedSnr(float(snr), excess, band)
+    signal = (
+        seen.signal[seen.is_tissue if region is None else region].mean()
+        * (math.prod(judged) / math.prod(shape)) ** 0.5
+    )
+    return AveragedSnr(float(signal * 2**0.5 / shown_std * gain), excess, band)
 
 
-def _images(grid: LineGrid) -> np.ndarray:
-    return to_image(grid.filled(grid.data), (1, 2, 3) if grid.shape[0] > 1 else (2, 3))
+def _images(kspace: np.ndarray) -> np.ndarray:
+    return to_image(kspace, (1, 2, 3) if kspace.shape[1] > 1 else (2, 3))
 
 
-def _low_resolution(mean: LineGrid, calibration: LineGrid | None) -> tuple[np.ndarray, int]:
-    """Coil images without aliasing, as strong as the mean's; and the number of samples in them."""
+def _signal(kspace: np.ndarray, noise_std: float) -> _Seen:
+    """Noise lifts a magnitude, the more so the more coils there are.
+
+    So the coil images are blurred until tissue stands clear of the air. They then give the pattern over the
+    coils, along which the sharp images are measured.
+    """
+    from scipy.ndimage import uniform_filter
+
+    sharp, coils, mask = _images(kspace), len(kspace), kspace.any(axis=0)
+    noise = noise_std**2 * mask.mean()
+    bright = np.percentile(uniform_filter(np.square(root_sum_of_squares(sharp)) - coils * noise, 3), 99)
+    kept = np.clip(TISSUE_LEVEL**2 * bright / (_CERTAINTY * coils**0.5 * noise + 1e-30), _LEAST_KEPT, 1)
+    window = (
+        np.exp(
+            -np.pi / 2 * np.square(radii(mask.shape)) * (kept ** (-2 / (2 + (kspace.shape[1] > 1))) - 1)
+        ).astype(np.float32)
+        * mask
+    )
+    blurred = sharp if kept == 1 else _images(kspace * window)
+    floor = coils * noise_std**2 * np.square(window).mean()
+    power = (np.square(root_sum_of_squares(blurred)) - floor).clip(0)
+    level = TISSUE_LEVEL**2 * np.percentile(power, 99) + _AIR_DEVIATIONS * floor / coils**0.5
+    is_tissue = power >= min(level, power.max())
+    along = np.einsum("c...,c...->...", blurred.conj(), sharp).real - coils * noise_std**2 * window.mean()
+    return _Seen(np.where(is_tissue, along / np.sqrt(power + 1e-30), np.sqrt(power)), is_tissue, blurred)
+
+
+def _unaliased(mean: LineGrid, calibration: LineGrid | None, shape: tuple[int, ...]) -> np.ndarray:
+    """The fully sampled centre, as strong as the mean's, zero-filled to this shape."""
     own = mean.centre(KEPT_SIZE)
     centre = own if calibration is None else calibration.centre(KEPT_SIZE)
     shared = own.any(axis=0) & centre.any(axis=0)
     centre = centre * np.float32(norm(own * shared) / (norm(centre * shared) or 1))
     block = np.maximum(calibration_shape(centre.any(axis=0)), 1).tolist()
-    shape = (*mean.shape, mean.data.shape[2])
-    padded = resize_centred(resize_centred(centre, block), np.minimum(shape, 2 * KEPT_SIZE).tolist())
-    return to_image(padded, (1, 2, 3)), math.prod(block)
+    return resize_centred(resize_centred(centre, block), shape)
 
 
 def _resampled(values: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:

@@ -4,7 +4,7 @@ import numpy as np
 
 from ksteer_gadgets.algorithms.fourier import to_image
 
-_TISSUE_LEVEL = 0.2
+TISSUE_LEVEL = 0.2
 """By default the region is what exceeds this share of the bright tissue's signal."""
 _CERTAINTY, _WIDEST_PX = 4, 5
 """The power is smoothed, up to this width, until that level is so many deviations above the air."""
@@ -61,30 +61,22 @@ def signal_to_noise(
         noise_std: Of one complex pixel of one coil, in a full scan.
         kept_share: How much of that noise's power `image` holds; it raises every magnitude.
     """
-    if not noise_std or not image.any():
-        return np.nan, 0.0
-    signal, is_tissue = tissue_signal(image, noise_std, coils, kept_share)
-    judged = signal if region is None else signal[region]
-    tissue = signal[is_tissue] if region is None else judged
-    # A magnitude varies like the noise's real part in bright tissue, and by half that variance in the air.
-    squares = np.square(judged)
-    variances = (squares + coils / 2) / (squares + coils) / 2
-    return float(tissue.mean() * 2**0.5), float(np.sqrt(2 * variances.sum() / (squares + coils).sum()))
-
-
-def tissue_signal(
-    image: np.ndarray, noise_std: float, coils: int, kept_share: float
-) -> tuple[np.ndarray, np.ndarray]:
-    """The signal over `noise_std`, without the floor that noise adds to a magnitude; and where tissue is."""
     from scipy.ndimage import uniform_filter
 
+    if not noise_std or not image.any():
+        return np.nan, 0.0
     power = np.square(image / noise_std, dtype=float) - kept_share * coils
     # Noise lifts the brightest pixels, so the bright level is first taken from a smoothed image.
     bright = max(float(np.percentile(uniform_filter(power, 3), 99)), 1e-3)
     deviation = kept_share * coils**0.5
-    width_px = int(min(_CERTAINTY * deviation / (_TISSUE_LEVEL**2 * bright), _WIDEST_PX)) | 1
+    width_px = int(min(_CERTAINTY * deviation / (TISSUE_LEVEL**2 * bright), _WIDEST_PX)) | 1
     signal = np.sqrt(uniform_filter(power, width_px).clip(0))
     level = np.hypot(
-        _TISSUE_LEVEL * np.percentile(signal, 99), (_AIR_DEVIATIONS * deviation / width_px) ** 0.5
+        TISSUE_LEVEL * np.percentile(signal, 99), (_AIR_DEVIATIONS * deviation / width_px) ** 0.5
     )
-    return signal, signal >= min(level, signal.max())
+    judged = signal if region is None else signal[region]
+    tissue = signal[signal >= min(level, signal.max())] if region is None else judged
+    # A magnitude varies like the noise's real part in bright tissue, and by half that variance in the air.
+    squares = np.square(judged)
+    variances = (squares + coils / 2) / (squares + coils) / 2
+    return float(tissue.mean() * 2**0.5), float(np.sqrt(2 * variances.sum() / (squares + coils).sum()))
