@@ -20,6 +20,8 @@ from ksteer_gadgets.prepare.shots import labelled_lines, volume_shots
 
 _FIRST_SHOTS, _NEWEST_SHOTS = 2, 6
 """A shot is fitted together with these, to which its pose and its misfit are referred."""
+_JERK_MM = 6
+"""A head that lies this far away for one shot alone was hardly still during it."""
 
 
 class Follower:
@@ -45,7 +47,7 @@ class Follower:
         """Each shot's distance from the start."""
 
     def add(self, guides: list[Readout]) -> list[int] | None:
-        """Which of this shot and the first ones the subject moved within; None if no pose can be fitted."""
+        """The shots so far that are now seen to hold motion; None if no pose can be fitted."""
         chosen = [
             n for n in range(len(self._guides)) if n < _FIRST_SHOTS or n > len(self._guides) - _NEWEST_SHOTS
         ]
@@ -62,10 +64,15 @@ class Follower:
         self._guides.append(guides)
         self._fitted_mm = np.vstack([self._fitted_mm, fit.poses_mm[-1]])
         self.trace_mm.append(round(float(distances_mm(poses_mm[-1])), 3))
-        # The first shots had no neighbours to be compared with.
+        # A shot is judged again once it has neighbours on both sides.
         newest = len(self._guides) - 1
-        judged_now = [*chosen, newest] if newest <= _FIRST_SHOTS + 1 else [newest]
-        return np.compress(is_spoiled[-len(judged_now) :], judged_now).tolist()
+        judged_now = [*chosen, newest] if newest <= _FIRST_SHOTS + 1 else [newest - 1, newest]
+        moved = np.compress(is_spoiled[-len(judged_now) :], judged_now).tolist()
+        if newest > 1:
+            before_mm, between_mm, after_mm = self._fitted_mm[-3:]
+            away_mm = distances_mm(between_mm - np.array([before_mm, after_mm])).min()
+            moved += [newest - 1] * bool(away_mm > _JERK_MM + distances_mm(after_mm - before_mm))
+        return moved
 
     def _shots(self, guides: list[list[Readout]]) -> Shots:
         lines = self._aligner.lines_alone([readout for shot in guides for readout in shot], self._encoding)
