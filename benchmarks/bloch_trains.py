@@ -11,8 +11,8 @@ from scipy.ndimage import binary_dilation, binary_fill_holes
 from benchmarks.bloch import Brain, ksteer, simulate, stored
 from benchmarks.support import OUTPUT_DIR, print_table
 from ksteer_gadgets.algorithms.compute.arrays import positions
-from ksteer_gadgets.algorithms.data.shots import rotations
 from ksteer_gadgets.algorithms.metrics import relative_error
+from ksteer_gadgets.algorithms.operators.rigid import rotations
 from ksteer_gadgets.loop.trace import ATTRIBUTE, Trace
 from ksteer_gadgets.mrd.files import read_messages
 from ksteer_gadgets.mrd.messages import Image

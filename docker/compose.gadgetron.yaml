@@ -32,7 +32,7 @@ services:
     network_mode: service:ksteer
     command:
       - scan
-      - --config=/data/chains/ksteer_planned_pocs_connect.xml
+      - --chain-xml=/data/chains/ksteer_planned_pocs_connect.xml
       - --feedback=127.0.0.1:9101
       - --output=/data/scan.h5
       - --force

@@ -1,6 +1,7 @@
-"""What commit 0f7b3bf stored still opens, and what its manual showed still exists.
+"""What the releases stored still opens, and what their manuals showed still exists.
 
-That commit wrote the files in `released`. `surface.json` lists its names, arguments, settings and flags.
+Commit 0f7b3bf wrote the files in `released`, and 067281a its `.seq` files. Each one's `surface` lists its
+names, arguments, settings and flags.
 """
 
 import inspect
@@ -19,10 +20,13 @@ from ksteer_gadgets.mrd.files import read_messages
 from ksteer_gadgets.mrd.header_xml import parse_header
 from ksteer_gadgets.planning.plan import Plan
 from ksteer_gadgets.prepare.noise import recall_noise
+from ksteer_server.cli import command_parser
 from tests.scans import kspace_of, ksteer, phantom, stored_images
 
 RELEASED = Path(__file__).with_name("released")
-SURFACE = json.loads((RELEASED / "surface.json").read_text())
+SURFACES = {
+    commit: json.loads((RELEASED / f"surface-{commit}.json").read_text()) for commit in ("0f7b3bf", "067281a")
+}
 
 
 def test_a_plan_opens_and_is_written_back_alike():
@@ -51,16 +55,24 @@ def test_a_configuration_loads():
     assert (config.http_port, config.save_raw, config.settings) == (9080, "raw", {"pixels": "int16"})
 
 
-@pytest.mark.parametrize(("path", "arguments"), SURFACE["names"].items())
-def test_a_name_imports_with_its_arguments(path, arguments):
-    module, name = path.split(":")
-    found = getattr(__import__(module, fromlist=[name]), name)
-    if released := arguments.split():
-        now = inspect.signature(found).parameters
-        assert set(released) - set(now) <= ({"noise_std"} if "options" in now else set())
-        positional = [n for n, parameter in now.items() if parameter.kind != parameter.KEYWORD_ONLY]
-        kept = [n for n in released if n in positional]
-        assert positional[: len(kept)] == kept
+@pytest.mark.parametrize("commit", SURFACES)
+def test_names_import_with_their_arguments(commit):
+    for path, arguments in SURFACES[commit]["names"].items():
+        module, name = path.split(":")
+        found = getattr(__import__(module, fromlist=[name]), name)
+        if released := arguments.split():
+            now = inspect.signature(found).parameters
+            assert set(released) - set(now) <= {"*", "options", *["noise_std"] * ("options" in now)}, path
+            positional = [
+                n for n, parameter in now.items() if parameter.kind != parameter.KEYWORD_ONLY and n[0] != "_"
+            ]
+            # The later list marks where the keywords begin.
+            kept = (
+                [n for n in released if n in positional]
+                if commit == "0f7b3bf"
+                else arguments.partition("*")[0].split()
+            )
+            assert positional[: len(kept)] == kept, path
 
 
 def test_stcr_takes_noise_std_among_its_options():
@@ -69,9 +81,11 @@ def test_stcr_takes_noise_std_among_its_options():
     assert relative_error(quiet, noisy) > 0.01
 
 
-def test_chains_keep_their_settings_and_commands_their_flags():
-    for chain, settings in SURFACE["chains"].items():
+@pytest.mark.parametrize("commit", SURFACES)
+def test_chains_keep_their_settings_and_commands_their_flags(commit):
+    for chain, settings in SURFACES[commit]["chains"].items():
         assert set(settings.split()) <= set(find_chain(chain).settings), chain
-    for command, flags in SURFACE["commands"].items():
-        shown = ksteer(command, "--help").text
-        assert [flag for flag in flags.split() if flag not in shown] == [], command
+    for command, flags in SURFACES[commit]["commands"].items():
+        # From the parser itself, since some are hidden aliases, and it would also take abbreviations.
+        (parser,) = command_parser([command])._subparsers._group_actions[0].choices.values()
+        assert set(flags.split()) <= set(parser._option_string_actions), command

@@ -55,7 +55,8 @@ class Chain:
 
     def __init__(self, spec: ChainSpec, scan: Scan, settings: Mapping[str, object]) -> None:
         check_settings(spec, settings)
-        values = {**spec.defaults, **settings}
+        known, given = spec.settings, [*spec.defaults.items(), *settings.items()]
+        values = {known[name].field_name: value for name, value in given if name in known}
         gadgets = []
         for gadget_class in spec.gadget_classes:
             declared = declared_settings(gadget_class)
@@ -117,12 +118,12 @@ def check_settings(spec: ChainSpec, settings: Mapping[str, object]) -> None:
     known = spec.settings
     for name in settings:
         if name not in known:
-            close = difflib.get_close_matches(name, known, 1)
+            close = difflib.get_close_matches(name, {item.name for item in known.values()}, 1)
             hint = f"did you mean {close[0]}?" if close else "`ksteer chains` lists them"
             raise KsteerError(f"this chain has no setting {name[:60]!r}; {hint}")
     for gadget_class in spec.gadget_classes:
-        for name, declared in declared_settings(gadget_class).items():
-            if name in settings:
+        for declared in declared_settings(gadget_class).values():
+            for name in settings.keys() & {declared.name, declared.field_name}:
                 declared.parse(settings[name])
 
 

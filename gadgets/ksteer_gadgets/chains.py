@@ -28,9 +28,9 @@ class ChainSpec:
 
     @property
     def settings(self) -> dict[str, Setting]:
-        return {
-            name: item for gadget in self.gadget_classes for name, item in declared_settings(gadget).items()
-        }
+        """Under each name that they answer to."""
+        declared = (item for gadget in self.gadget_classes for item in declared_settings(gadget).values())
+        return {name: item for item in declared for name in (item.field_name, item.name)}
 
     def share_of(self, settings: Mapping[str, object]) -> dict[str, object]:
         """The settings that this chain accepts, out of those configured for all chains."""
@@ -125,7 +125,7 @@ _BUILT_IN = {
         _MERGE,
         _COMPRESS,
         *_own("recon.grappa:Grappa"),
-        coils=24,
+        virtual_coils=24,
     ),
     "wiener": reconstruction_chain("Linear extrapolation of the missing lines.", _WIENER),
     "focuss": reconstruction_chain(
@@ -142,7 +142,7 @@ _BUILT_IN = {
             _ECHOES,
             *_own("loop.supervisor:Supervise"),
             *_PREPARE,
-            *_own("loop.average_reviewer:ReviewAverages"),
+            *_own("loop.reviewer:ReviewAverages"),
             *_PICKED,
             *_OUTPUT,
         ),

@@ -25,11 +25,13 @@ def setting(
     minimum: float | None = None,
     maximum: float | None = None,
     operator_only: bool = False,
+    shown_as: str = "",
 ) -> T:
     """Declare a dataclass field of type bool, int, float or str as a setting.
 
     A field typed `X | None` also takes "auto", which is None. `operator_only` marks file paths
-    and addresses, which a client may never choose.
+    and addresses, which a client may never choose. A setting that is `shown_as` another name answers
+    to its field's name too, which earlier releases showed.
     """
     declared = {
         "description": description,
@@ -37,6 +39,7 @@ def setting(
         "minimum": minimum,
         "maximum": maximum,
         "operator_only": operator_only,
+        "shown_as": shown_as,
     }
     return dataclasses.field(default=default, metadata={"setting": declared})
 
@@ -45,7 +48,7 @@ def setting(
 class Setting:
     """One declared setting."""
 
-    name: str
+    field_name: str
     kind: type
     optional: bool
     default: Any
@@ -54,6 +57,11 @@ class Setting:
     minimum: float | None
     maximum: float | None
     operator_only: bool
+    shown_as: str
+
+    @property
+    def name(self) -> str:
+        return self.shown_as or self.field_name
 
     @property
     def default_text(self) -> str:
@@ -100,7 +108,7 @@ _declarations: dict[type, dict[str, Setting]] = {}
 
 
 def declared_settings(owner: type) -> dict[str, Setting]:
-    """The settings that a dataclass declares, by name."""
+    """The settings that a dataclass declares, by the name of their field."""
     if owner not in _declarations:
         _declarations[owner] = _read_declarations(owner)
     return _declarations[owner]

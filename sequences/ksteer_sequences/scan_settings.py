@@ -83,9 +83,10 @@ class Loop:
     )
     deadline_ms: float | None = setting(
         None,
-        "Wait for a plan before using a fixed pattern; auto: 1 s, but 10 s for the first and 30 s with "
-        "target_error or repeat_spoiled.",
+        "Wait for a plan before using a fixed pattern, or for a verdict; auto: 1 s, but 10 s for the first "
+        "and at least 30 s with target_error, target_snr or repeat_spoiled.",
         minimum=0,
+        shown_as="plan_wait_ms",
     )
     paced: bool = setting(True, "Send each readout at its time in the sequence.")
 

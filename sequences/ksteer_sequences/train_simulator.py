@@ -7,8 +7,9 @@ import numpy as np
 import pypulseq as pp
 
 from ksteer_gadgets.algorithms.compute.arrays import positions
-from ksteer_gadgets.algorithms.data.shots import SHIFT, TURN, distances_mm, rotations
+from ksteer_gadgets.algorithms.data.shots import SHIFT, TURN, distances_mm
 from ksteer_gadgets.algorithms.nufft import Nufft
+from ksteer_gadgets.algorithms.operators.rigid import rotations
 from ksteer_gadgets.mrd import flags
 from ksteer_gadgets.mrd.header import TICK_S
 from ksteer_gadgets.mrd.messages import Readout

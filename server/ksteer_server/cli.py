@@ -5,8 +5,9 @@ import importlib
 import io
 import os
 import sys
+import textwrap
 from collections.abc import Sequence
-from typing import NoReturn
+from typing import Any, NoReturn
 
 from ksteer_gadgets.errors import describe
 
@@ -27,7 +28,38 @@ class _Version(argparse.Action):
         parser.exit()
 
 
-def _parser(arguments: Sequence[str]) -> argparse.ArgumentParser:
+class _Help(argparse.Action):
+    """Shows the options that its `const` names, or without any, all."""
+
+    def __call__(self, parser: argparse.ArgumentParser, *_: object, **__: object) -> None:
+        for action in parser._actions if self.const else ():
+            if action.option_strings and {*self.const, "--help-all"}.isdisjoint(action.option_strings):
+                action.help = argparse.SUPPRESS
+        parser.print_help()
+        parser.exit()
+
+
+def _add_command(commands: Any, name: str) -> None:
+    module = importlib.import_module(f"ksteer_server.commands.{name}")
+    command = commands.add_parser(
+        name,
+        help=module.HELP,
+        description=textwrap.fill(module.HELP, 79),
+        usage=f"%(prog)s {module.USAGE}",
+        epilog="examples:\n" + textwrap.indent(module.EXAMPLES, "  "),
+        formatter_class=argparse.RawDescriptionHelpFormatter,
+        add_help=False,
+    )
+    module.add_arguments(command)
+    common = getattr(module, "COMMON", "").split()
+    command.add_argument("-h", "--help", action=_Help, nargs=0, const=common, help=argparse.SUPPRESS)
+    command.add_argument(
+        "--help-all", action=_Help, nargs=0, help="show all options" if common else argparse.SUPPRESS
+    )
+    command.set_defaults(run=module.run)
+
+
+def command_parser(arguments: Sequence[str]) -> argparse.ArgumentParser:
     parser = _Parser(
         prog="ksteer", description="Closed-loop, real-time MRI reconstruction for ISMRMRD streams."
     )
@@ -35,10 +67,7 @@ def _parser(arguments: Sequence[str]) -> argparse.ArgumentParser:
     commands = parser.add_subparsers(required=True, metavar="COMMAND", dest="command")
     # Only the chosen command is imported, for a short start.
     for name in [name for name in arguments[:1] if name in _COMMANDS] or _COMMANDS:
-        module = importlib.import_module(f"ksteer_server.commands.{name}")
-        command = commands.add_parser(name, help=module.HELP, description=module.HELP)
-        module.add_arguments(command)
-        command.set_defaults(run=module.run)
+        _add_command(commands, name)
     return parser
 
 
@@ -46,7 +75,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")
     arguments = sys.argv[1:] if arguments is None else arguments
-    args = _parser(arguments).parse_args(arguments)
+    args = command_parser(arguments).parse_args(arguments)
     # ksteer's own threads use the cores; BLAS's would spin beside them.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     try:

@@ -24,10 +24,11 @@ def add_setting_options(
         described = declared.description.removesuffix(".") + (
             "" if declared.optional or declared.default == "" else f" (default {declared.default_text})"
         )
-        option = "--" + name.replace("_", "-")
-        group.add_argument(
-            option, default=argparse.SUPPRESS, metavar=metavar, help=described.replace("%", "%%")
-        )
+        for spelling, text in (
+            {name: argparse.SUPPRESS} | {declared.name: described.replace("%", "%%")}
+        ).items():
+            option = "--" + spelling.replace("_", "-")
+            group.add_argument(option, dest=name, default=argparse.SUPPRESS, metavar=metavar, help=text)
 
 
 def given_settings(args: argparse.Namespace, owner: type) -> dict[str, Any]:

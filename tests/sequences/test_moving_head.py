@@ -9,9 +9,9 @@ import pytest
 from PIL import Image as Picture
 
 from benchmarks.volume_cases import coil_volumes, radial_3d
-from ksteer_gadgets.algorithms.data.shots import rotations
 from ksteer_gadgets.algorithms.metrics import relative_error
 from ksteer_gadgets.algorithms.nufft import Nufft
+from ksteer_gadgets.algorithms.operators.rigid import rotations
 from ksteer_gadgets.chain import run_chain
 from ksteer_gadgets.errors import KsteerError
 from ksteer_gadgets.gadget import Scan

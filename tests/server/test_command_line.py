@@ -38,7 +38,7 @@ def test_chains_lists_every_chain_and_setting():
     text = ksteer("chains").text
     for name in chain_names():
         assert f"\n{name} " in f"\n{text}"
-        assert all(f"  {setting}=" in text for setting in find_chain(name).settings)
+        assert all(f"  {setting.name}=" in text for setting in find_chain(name).settings.values())
 
 
 @pytest.mark.parametrize(

@@ -16,7 +16,7 @@ from ksteer_gadgets.algorithms.operators.coils import Coils
 from ksteer_gadgets.algorithms.operators.sense import Sense
 from ksteer_gadgets.algorithms.solvers.conjugate_gradients import conjugate_gradients
 from ksteer_gadgets.algorithms.solvers.stopping import Outcome, run_steps
-from ksteer_gadgets.errors import KsteerError
+from ksteer_gadgets.errors import KsteerError, naming_nearest
 
 # Estimated maps are no more exact than this, and further steps would only fit their error.
 _TOLERANCE = 3e-4
@@ -25,6 +25,7 @@ _LEAST_GAIN = 0.02
 """Along a trajectory, stop once a step lowers the squared misfit by less than this share."""
 
 
+@naming_nearest
 def sense(
     samples: np.ndarray,
     sampling: np.ndarray,
@@ -48,7 +49,7 @@ def sense(
     else:
         raise KsteerError("reference lines go with Cartesian k-space; with a trajectory, give sensitivities")
     return solve_sense(
-        frame.knowing(None, sensitivities), partial(warnings.warn, stacklevel=3), iterations
+        frame.knowing(None, sensitivities), partial(warnings.warn, stacklevel=4), iterations
     ).image
 
 

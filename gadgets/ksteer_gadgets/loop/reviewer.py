@@ -11,8 +11,9 @@ from ksteer_gadgets.algorithms.data.region import parse_box
 from ksteer_gadgets.errors import KsteerError
 from ksteer_gadgets.frames import CartesianFrame, CartesianVolume, Frame, FrameInfo, NonCartesianFrame
 from ksteer_gadgets.gadget import Gadget, Progress
-from ksteer_gadgets.loop.messages import ESTIMATES_PARAMETER, GuidedShot, Reviewed
+from ksteer_gadgets.loop.messages import ESTIMATES_PARAMETER, GuidedShot, Merged, Reviewed
 from ksteer_gadgets.output.geometry import planes_mask, region_mask
+from ksteer_gadgets.prepare.averages import Averaging
 from ksteer_gadgets.recon.iterative import measurement_of
 from ksteer_gadgets.settings import setting
 
@@ -170,6 +171,32 @@ class ReviewFrames(CheckShots):
             "methods": self.scan.methods,
             "region": self.region_of(info, frame.shape),
         }
+
+
+class ReviewAverages(ReviewFrames, Averaging):
+    """Aligns a supervised scan's averages. A frame that is not merged so is reviewed like any other."""
+
+    consumes = (*ReviewFrames.consumes, Merged)
+
+    def start(self) -> None:
+        from ksteer_gadgets.loop.average_review import AverageReview
+
+        super().start()
+        self._averages = AverageReview(
+            scan=self.scan,
+            correct_motion=self.correct_motion,
+            may_merge=not self.averaging,
+            region_of=self.region_of,
+        )
+
+    def process(self, frame: Any) -> Iterator[Any]:
+        if isinstance(frame, Merged):
+            yield frame.frame
+        elif (supervision := frame.info.supervision) and supervision.average is not None:
+            yield self._averages(frame, supervision, supervision.average)
+        else:
+            self._averages.forget(frame.info)
+            yield from super().process(frame)
 
 
 def with_samples(frame: Frame, mended: "Measurement") -> Frame:

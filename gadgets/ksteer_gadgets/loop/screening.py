@@ -2,6 +2,7 @@
 
 import contextlib
 from collections import defaultdict
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -12,11 +13,13 @@ from ksteer_gadgets.gadget import Progress, Scan
 from ksteer_gadgets.layout import roles
 from ksteer_gadgets.layout.counters import encoding_of, position, step_limit
 from ksteer_gadgets.layout.samples import kept_samples
-from ksteer_gadgets.loop.follower import Follower
 from ksteer_gadgets.loop.shot_ledger import ShotLedger
 from ksteer_gadgets.mrd import flags
 from ksteer_gadgets.mrd.messages import Readout
 from ksteer_gadgets.prepare.parts import stack_samples
+
+if TYPE_CHECKING:
+    from ksteer_gadgets.loop.follower import Follower
 
 MOTION, SPIKE, BURST = "motion", "a spike", "a burst of interference"
 _EARLY_SHOTS = 5
@@ -113,6 +116,8 @@ class Screening:
                 shot.spoiled_by = None if shot.spoiled_by == BURST else shot.spoiled_by
 
     def _follow(self, ledger: ShotLedger) -> None:
+        from ksteer_gadgets.loop.follower import Follower  # SciPy is slow to import.
+
         shot = ledger.shots[-1]
         guides = [r for r in shot.readouts if roles.role_of(r) == roles.NAVIGATOR and not r.head.idx.contrast]
         if guides and not self._follower and len(ledger.shots) == 1:

@@ -26,6 +26,7 @@ class CompressCoils(Gadget):
         None,
         "Virtual coils to keep. auto leaves 12 or fewer alone, and reduces more to between 8 and 16.",
         minimum=1,
+        shown_as="virtual_coils",
     )
 
     def start(self) -> None:

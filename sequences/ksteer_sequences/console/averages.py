@@ -76,7 +76,7 @@ class AveragingScanner:
         self._link.check()
         if not verdicts or verdicts[-1].judged != len(self._shots):
             raise KsteerError(
-                f"the run's last verdict did not come within {self._deadline_s:g} s (see --deadline-ms)"
+                f"the run's last verdict did not come within {self._deadline_s:g} s (see --plan-wait-ms)"
             )
         self._record.verdicts += verdicts
         return verdicts

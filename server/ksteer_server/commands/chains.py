@@ -5,6 +5,8 @@ import shutil
 import textwrap
 
 HELP = "List the chains and their settings."
+USAGE = "[CHAIN ...]"
+EXAMPLES = "ksteer chains pocs"
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:

@@ -9,6 +9,8 @@ from ksteer_gadgets.errors import KsteerError
 from ksteer_server.atomic import atomic_output
 
 HELP = "Correct a moving head, run three closed-loop scans of a head slice, and draw the result."
+USAGE = "[--out DIR] [--force]"
+EXAMPLES = "ksteer demo --out demo-output"
 
 _MARK = "ksteer demo"
 _PICTURE = "comparison.png"

@@ -9,6 +9,8 @@ from ksteer_server.atomic import atomic_output, refuse_existing
 from ksteer_server.commands.options import add_force, add_settings
 
 HELP = "Install chain XML that runs ksteer inside Gadgetron."
+USAGE = "[FOLDER] [options]"
+EXAMPLES = "ksteer gadgetron chains/ --set target_error=0.05"
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:

@@ -8,6 +8,8 @@ from ksteer_server.atomic import atomic_output, refuse_existing
 from ksteer_server.commands.options import add_force, add_settings
 
 HELP = "Summarise a raw file, its layout with the reasons, and the method that `default` would pick."
+USAGE = "FILE [options]"
+EXAMPLES = "ksteer inspect meas.dat --plot sampling.png"
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:

@@ -8,6 +8,8 @@ from pathlib import Path
 from ksteer_gadgets.errors import KsteerError
 
 HELP = "Make CURVE keys for a feedback link between machines."
+USAGE = "FOLDER [options]"
+EXAMPLES = "ksteer keys keys --client console"
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:

@@ -29,9 +29,10 @@ def add_sequence_file(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--allow-stimulation", action="store_true", help="write a sequence although it may stimulate nerves"
     )
+    add_config(parser)
+
+
+def add_config(parser: argparse.ArgumentParser, content: str = "with a [scanner] table") -> None:
     parser.add_argument(
-        "--config",
-        type=Path,
-        metavar="FILE",
-        help="a TOML file with a [scanner] table (or set KSTEER_CONFIG)",
+        "--config", type=Path, metavar="FILE", help=f"a TOML file {content} (or set KSTEER_CONFIG)"
     )

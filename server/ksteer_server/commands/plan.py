@@ -28,6 +28,11 @@ if TYPE_CHECKING:
     from ksteer_gadgets.planning.reference import Reference
 
 HELP = "Plan lines or angles from a reference, a scout or a first scan, and write them as a Pulseq sequence."
+USAGE = "[lines | angles] [options]"
+COMMON = "--reference --scout --top-up --write-scout --count --set -o --seq --force"
+EXAMPLES = """\
+ksteer plan lines --reference full.h5 -o plan.json --seq scan.seq
+ksteer plan --top-up scan.dat scan.seq --seq more.seq"""
 
 _GRADIENT_LIMITS = ("max_gradient_mt_per_m", "max_slew_t_per_m_s")
 _SETTING_NAMES = {"lines": ("line_count", "line_method"), "angles": ("spoke_count", "angle_method")}

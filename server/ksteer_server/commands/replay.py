@@ -13,6 +13,11 @@ if TYPE_CHECKING:
     from ksteer_server.replay.single import ReplayOptions
 
 HELP = "Reconstruct raw files (ISMRMRD, Siemens twix or fastMRI), in process or on a server."
+USAGE = "IN [IN ...] -o OUT [options]"
+COMMON = "-o --chain --set --seq --server --force"
+EXAMPLES = """\
+ksteer replay meas.dat -o dicom/ -o look.png
+ksteer replay meas.dat --seq scan.seq --chain grappa -o head.nii.gz"""
 
 _FORMATS = ("h5", "dcm", "nii", "nii.gz", "png", "gif")
 

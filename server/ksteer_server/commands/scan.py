@@ -12,7 +12,7 @@ from ksteer_gadgets.errors import KsteerError
 from ksteer_gadgets.settings import declared_settings
 from ksteer_sequences.protocol import TRAIN_SEQUENCES, Protocol, TrainProtocol, Trains
 from ksteer_sequences.scan_settings import Loop, Motion, Physics
-from ksteer_server.commands.options import add_force, add_settings
+from ksteer_server.commands.options import add_config, add_force, add_settings
 from ksteer_server.commands.scan_console import (
     add_console_options,
     console_of,
@@ -32,6 +32,15 @@ if TYPE_CHECKING:
     from ksteer_sequences.train_scanner import TrainScanner
 
 HELP = "Run the virtual scanner, or a console, against a server, following its plans."
+USAGE = "[options]"
+COMMON = (
+    "--server --own-server --chain --set --object --recorded --play --console "
+    "--matrix -o --raw --force --sequence --coils --noise --averages"
+)
+EXAMPLES = """\
+ksteer scan --own-server --set target_error=0.05 -o enough.png
+ksteer scan --own-server --sequence tse --matrix 64 --slices 3 --averages 8 \\
+    --noise 0.2 --set target_snr=8 -o averaged.png"""
 
 # What a chain needs in order to have something to show, by a word in its name.
 _EXPERIMENTS: dict[str, dict[str, Any]] = {
@@ -59,8 +68,11 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         help="a chain of ksteer's or Gadgetron's (default: planned-pocs, or planned-focuss for a radial "
         "sequence); a dynamic chain brings frames and a changing object with it",
     )
-    config.add_argument("--config", type=Path, metavar="CHAIN.xml", help="a Gadgetron chain to send as text")
+    config.add_argument(
+        "--chain-xml", type=Path, metavar="CHAIN.xml", help="a Gadgetron chain to send as text"
+    )
     add_settings(parser)
+    add_config(parser)
     parser.add_argument(
         "--feedback",
         metavar="HOST:PORT",
@@ -94,7 +106,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add_setting_options(parser, "loop", Loop)
     add_setting_options(parser, "physics", Physics)
     add_setting_options(parser, "motion within a frame", Motion)
-    add_setting_options(parser, "mprage and tse (unpaced, with 8 coils, through the chain default)", Trains)
+    add_setting_options(
+        parser, "mprage and tse (unpaced, with 8 coils, through default or supervised)", Trains
+    )
     add_setting_options(parser, "protocol (matrix and field of view default to an object file's)", Protocol)
 
 
@@ -102,15 +116,20 @@ def run(args: argparse.Namespace) -> int:
     from ksteer_gadgets.chains import chain_names, find_chain
     from ksteer_gadgets.mrd.messages import Image, Text
 
+    if args.config and args.config.suffix.lower() != ".toml":
+        # Earlier releases called --chain-xml so.
+        if args.chain or args.chain_xml:
+            raise KsteerError("--config takes a .toml file here; give only one of --chain and --chain-xml")
+        args.chain_xml, args.config = args.config, None
     console = console_of(args)
-    name = args.chain or (args.config.name if args.config else "")
+    name = args.chain or (args.chain_xml.name if args.chain_xml else "")
     usual = next((values for word, values in _EXPERIMENTS.items() if word in name), {})
     sequence = str(getattr(args, "sequence", "tse" if "supervised" in name else "")).lower()
     if is_train := sequence in TRAIN_SEQUENCES:
         usual = {"sequence": sequence, "coils": 8, "paced": False}
         is_supervised = {"target_snr", "repeat_spoiled"} & dict(args.set).keys()
         name = name or ("supervised" if is_supervised else "default")
-        args.chain = None if args.config else name
+        args.chain = None if args.chain_xml else name
     elif "supervised" in name:
         raise KsteerError(f"{sequence} follows plans, not verdicts; the chain supervised takes tse or mprage")
     recording = _recording(args)
@@ -167,7 +186,10 @@ def _scanner(
 ) -> "VirtualScanner":
     from ksteer_sequences.scanner import VirtualScanner
 
-    motion, given = given_settings(args, Motion), configured_hardware() | given_settings(args, Protocol)
+    motion, given = (
+        given_settings(args, Motion),
+        configured_hardware(args.config) | given_settings(args, Protocol),
+    )
     refuse_options(
         given_settings(args, Trains).keys() | motion.keys() & {"motion_file", "neck_stays"},
         f"--sequence {loop.sequence}",
@@ -187,7 +209,7 @@ def _train_scanner(args: argparse.Namespace, loop: Loop, physics: Physics) -> "T
         f"--sequence {loop.sequence}",
     )
     protocol = TrainProtocol.usual(
-        loop.sequence, **configured_hardware() | given_settings(args, TrainProtocol)
+        loop.sequence, **configured_hardware(args.config) | given_settings(args, TrainProtocol)
     )
     shape = protocol.volume_shape
     if args.object == "head":
@@ -253,7 +275,7 @@ def _destination(
     from ksteer_sequences.server_link import Destination
 
     chain = args.chain or ("planned-focuss" if loop.plans_angles else "planned-pocs")
-    config = ConfigText(decode(args.config.read_bytes())) if args.config else ConfigName(chain)
+    config = ConfigText(decode(args.chain_xml.read_bytes())) if args.chain_xml else ConfigName(chain)
     settings = implied | dict(args.set)
     feedback = args.feedback if args.feedback in (None, "none", *CARRIERS) else parse_address(args.feedback)
     if args.own_server:

@@ -69,7 +69,7 @@ def console_scanner(
     from ksteer_sequences.console.planned import PlannedScanner
 
     given: dict[str, Any] = (
-        console.usual_settings | configured_hardware() | given_settings(args, TrainProtocol)
+        console.usual_settings | configured_hardware(args.config) | given_settings(args, TrainProtocol)
     )
     if loop.sequence == "tse":
         return AveragingScanner(console, TrainProtocol.usual("tse", **given), loop)

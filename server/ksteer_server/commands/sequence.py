@@ -10,6 +10,11 @@ from ksteer_server.commands.options import add_force, add_sequence_file
 from ksteer_server.setting_options import add_setting_options, configured_hardware, given_settings
 
 HELP = "Write an MPRAGE or a turbo spin echo as a Pulseq file."
+USAGE = "{mprage,tse} -o SCAN.seq [options]"
+COMMON = (
+    "-o --matrix --fov-x-mm --slices --partitions --averages --acceleration --tr-ms --te-ms --config --force"
+)
+EXAMPLES = "ksteer sequence mprage -o scan.seq"
 
 _USUAL = (
     "protocol (mprage: 1 mm over 256 x 256 x 176 mm, TR 2300 ms, 9°, with navigators, which in a volume are "

@@ -4,18 +4,21 @@ import argparse
 import logging
 import signal
 import time
-from pathlib import Path
 
 from ksteer_gadgets.config import ServerConfig, load_config
 from ksteer_gadgets.settings import declared_settings
-from ksteer_server.commands.options import add_settings
+from ksteer_server.commands.options import add_config, add_settings
 
 HELP = "Serve MRD clients and Gadgetron over TCP."
+USAGE = "[options]"
+COMMON = "--host --port --allow --config --set --save-raw --http-port --feedback-port"
+EXAMPLES = """\
+ksteer serve
+ksteer serve --set pixels=int16 --save-raw raw/ --http-port 9080"""
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.epilog = "Each option is also a key of the TOML file, and a variable such as KSTEER_HTTP_PORT."
-    parser.add_argument("--config", type=Path, metavar="FILE", help="a TOML file (or set KSTEER_CONFIG)")
+    add_config(parser, "whose keys are these options, as are variables such as KSTEER_HTTP_PORT")
     add_settings(parser, "a default for a chain setting, which clients may override")
     declared = declared_settings(ServerConfig)
     for name in sorted(declared, key=lambda name: name.startswith("max_")):

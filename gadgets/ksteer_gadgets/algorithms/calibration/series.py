@@ -101,8 +101,15 @@ def series_along(samples: np.ndarray, trajectory: np.ndarray, shape: Sequence[in
 
 
 def series_on_grid(kspace: np.ndarray, mask: np.ndarray) -> list[Measurement]:
-    """Frames from k-space (frame, [coil,] [z,] y, x) and a mask (y, x) or (frame, [z,] y, x)."""
-    return list(map(Measurement.on_grid, kspace, _for_each_frame(kspace, mask, "mask", 2)))
+    """Frames from k-space (frame, [coil,] [z,] y, x) and a mask as for `Measurement.on_grid`, or one a frame.
+
+    Where a mask fits both (y, x) and (frame, y), it is the former.
+    """
+    kspace, mask = np.asarray(kspace), np.asarray(mask)
+    is_common = mask.ndim == 1 or mask.shape in (kspace.shape[-2:], (*kspace.shape[-2:-1], 1))
+    return list(
+        map(Measurement.on_grid, kspace, _for_each_frame(kspace, mask, "mask", mask.ndim * is_common))
+    )
 
 
 def _for_each_frame(series: np.ndarray, pattern: np.ndarray, name: str, ndim: int) -> Sequence[np.ndarray]:

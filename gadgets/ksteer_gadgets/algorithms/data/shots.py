@@ -11,6 +11,7 @@ from functools import cached_property
 import numpy as np
 
 from ksteer_gadgets.algorithms.data.compression import mix_coils
+from ksteer_gadgets.algorithms.operators.rigid import shift_phases_rad, turned
 from ksteer_gadgets.algorithms.trajectories.density import density_weights
 from ksteer_gadgets.algorithms.trajectories.spokes import path_numbers
 
@@ -149,9 +150,7 @@ class Shots:
 
     def turned(self, poses: np.ndarray) -> np.ndarray:
         """Where the samples lie in the k-space of the object at rest."""
-        pixel_mm = np.array(self.pixel_mm)
-        turns = rotations(self._turns_rad(poses))[:, : len(pixel_mm), : len(pixel_mm)]
-        return self.trajectory @ (turns * pixel_mm / pixel_mm[:, None]).astype(np.float32)
+        return turned(self.trajectory, self._turns_rad(poses), self.pixel_mm)
 
     def in_mm(self, poses: np.ndarray) -> np.ndarray:
         """A volume's poses, with their shifts in mm. A slice's get a shift along z and two turns of zero."""
@@ -180,15 +179,7 @@ class Shots:
         return np.sum(self.shares * (np.square(np.abs(factors - 1)) + turning), axis=1)
 
     def _phases_rad(self, poses: np.ndarray) -> np.ndarray:
-        cycles = (self.trajectory @ poses[:, : len(self.shape), None])[..., 0]
-        return poses[:, -2, None] - 2 * np.pi * cycles
-
-
-def rotations(turns_rad: np.ndarray) -> np.ndarray:
-    """Matrices on (x, y, z), from rotation vectors."""
-    from scipy.spatial.transform import Rotation
-
-    return Rotation.from_rotvec(turns_rad).as_matrix()
+        return poses[:, -2, None] + shift_phases_rad(self.trajectory, poses[:, : len(self.shape)])
 
 
 def distances_mm(poses_mm: np.ndarray) -> np.ndarray:

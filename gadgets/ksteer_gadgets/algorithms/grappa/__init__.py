@@ -10,12 +10,13 @@ from ksteer_gadgets.algorithms.data.measurement import Measurement
 from ksteer_gadgets.algorithms.grappa.kernel import DEFAULT_REGULARISATION
 from ksteer_gadgets.algorithms.grappa.lattice import Sampling, find_sampling
 from ksteer_gadgets.algorithms.grappa.unmixing import Unmixer
-from ksteer_gadgets.errors import KsteerError
+from ksteer_gadgets.errors import KsteerError, naming_nearest
 
 _LARGEST_BLOCK = (48, 128)
 """More calibration data than this only costs time."""
 
 
+@naming_nearest
 def grappa(
     kspace: np.ndarray,
     mask: np.ndarray,

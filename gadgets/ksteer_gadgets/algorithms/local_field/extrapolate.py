@@ -24,6 +24,7 @@ from ksteer_gadgets.algorithms.solvers.descent import Inertia
 from ksteer_gadgets.algorithms.solvers.projections import project_and_shrink
 from ksteer_gadgets.algorithms.solvers.stopping import Outcome, run_steps
 from ksteer_gadgets.algorithms.trajectories.coverage import fold_count
+from ksteer_gadgets.errors import naming_nearest
 
 PUBLISHED_ITERATIONS = 10
 _MOST_PUBLISHED_ITERATIONS = 10_000
@@ -42,9 +43,10 @@ _INERTIA = Inertia(0.8, 0.8)
 """Each step fits the data almost exactly, so longer ones would only overshoot."""
 _EDGE_ITERATIONS = 60
 
-_warn = partial(warnings.warn, stacklevel=4)
+_warn = partial(warnings.warn, stacklevel=5)
 
 
+@naming_nearest
 def lfgp(
     kspace: np.ndarray,
     mask: np.ndarray,
@@ -76,6 +78,7 @@ def reference_maps(reference: np.ndarray, mask: np.ndarray) -> np.ndarray:
     return Calibration(reference, mask).maps(mask.shape)[0]
 
 
+@naming_nearest
 def published_lfgp(
     kspace: np.ndarray,
     mask: np.ndarray,

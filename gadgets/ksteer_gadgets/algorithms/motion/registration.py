@@ -9,18 +9,10 @@ from scipy.ndimage import uniform_filter1d
 from scipy.spatial.transform import Rotation
 
 from ksteer_gadgets.algorithms.compute.arrays import positions
-from ksteer_gadgets.algorithms.data.shots import (
-    GAIN,
-    MOVE,
-    PHASE,
-    SHIFT,
-    TURN,
-    Shots,
-    distances_mm,
-    rotations,
-)
+from ksteer_gadgets.algorithms.data.shots import GAIN, MOVE, PHASE, SHIFT, TURN, Shots, distances_mm
 from ksteer_gadgets.algorithms.fourier import to_image
 from ksteer_gadgets.algorithms.operators.nufft import COARSE_TOLERANCE, Nufft
+from ksteer_gadgets.algorithms.operators.rigid import rotations
 
 _SETTLED_MM, _LONGEST_STEP_MM = 0.03, 6.0
 _NEAR_RAD = 0.014

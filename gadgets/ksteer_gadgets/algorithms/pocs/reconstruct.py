@@ -25,7 +25,7 @@ from ksteer_gadgets.algorithms.pocs.published import DEFAULT_PROJECTIONS, solve_
 from ksteer_gadgets.algorithms.priors import Prior
 from ksteer_gadgets.algorithms.solvers.stopping import Outcome
 from ksteer_gadgets.algorithms.trajectories.coverage import fold_count
-from ksteer_gadgets.errors import KsteerError
+from ksteer_gadgets.errors import KsteerError, naming_nearest
 
 _RECALIBRATION_LINES = 16
 
@@ -33,6 +33,7 @@ Solver = Callable[[Measurement, np.ndarray], Outcome]
 """From a frame and its maps to coil images."""
 
 
+@naming_nearest
 def pocs(
     kspace: np.ndarray,
     mask: np.ndarray,
@@ -62,6 +63,7 @@ def pocs(
     return _image(solver, Measurement.on_grid(kspace, mask, calibration).knowing(noise_std, sensitivities))
 
 
+@naming_nearest
 def published_pocs(
     kspace: np.ndarray,
     mask: np.ndarray,
@@ -103,7 +105,7 @@ def _image(solver: Solver, frame: Measurement) -> np.ndarray:
     chosen = best_calibration(Calibration(frame.kspace, frame.grid.mask), separate)
     if frame.sensitivities is None:
         return combine_coils(
-            calibrate_and_solve(solver, frame, chosen, partial(warnings.warn, stacklevel=4)).image
+            calibrate_and_solve(solver, frame, chosen, partial(warnings.warn, stacklevel=5)).image
         )
     maps = frame.unshaded(frame.sensitivities)
     phased = absorb_phase(maps.copy(), chosen.kspace) if chosen.line_count >= FEWEST_LINES else maps

@@ -1,7 +1,7 @@
 """Spatio-temporal constrained reconstruction with reordering (Adluru and DiBella, 2008).
 
 It minimises Σ |A_t S x_t - y_t|² + α TV_time(x) + β TV_space(x), with differences taken in chosen orders.
-Keyword options are the fields of `StcrOptions`, `noise_std` (of one complex sample) and `sensitivities`.
+All functions take the keyword options of `stcr`.
 Images are on the scale of an orthonormal inverse FFT combined over coils.
 """
 
@@ -15,13 +15,46 @@ from ksteer_gadgets.algorithms.data.measurement import Measurement
 from ksteer_gadgets.algorithms.stcr.l_curve import STRENGTHS, LCurve, plot_l_curves, trace_l_curve
 from ksteer_gadgets.algorithms.stcr.options import StcrOptions
 from ksteer_gadgets.algorithms.stcr.reconstruct import reconstruct
+from ksteer_gadgets.errors import naming_nearest
 
 __all__ = ["LCurve", "StcrOptions", "plot_l_curves", "stcr", "stcr_image", "stcr_l_curve", "stcr_radial"]
 
 
-def stcr(kspace: np.ndarray, mask: np.ndarray, **options: Any) -> np.ndarray:
-    """Images (frame, y, x) from centred k-space (frame, [coil,] y, x) and its mask ([frame,] y, x)."""
-    return reconstruct(*_problem(series_on_grid(kspace, mask), **options)).outcome.image
+@naming_nearest
+def stcr(
+    kspace: np.ndarray,
+    mask: np.ndarray,
+    *,
+    noise_std: float | None = None,
+    sensitivities: np.ndarray | None = None,
+    orders: str = "auto",
+    training: np.ndarray | None = None,
+    strength: float = 1.0,
+    temporal_strength: float = 1.0,
+    iterations: int | None = None,
+) -> np.ndarray:
+    """Images (frame, y, x) from centred k-space (frame, [coil,] y, x).
+
+    Args:
+        mask: What was acquired: (y, x) or (y,) for all frames, or (frame, y, x) or (frame, y).
+        noise_std: Of one complex sample; estimated from the data if not given.
+        sensitivities: S, as ([set,] coil, y, x); estimated from the data if not given.
+        orders: Where the orders come from: "none", "low-rank", "centre", "earlier-pass" or "training".
+            "auto" tries `training`, or else "low-rank", against "none".
+        training: Images ([frame,] y, x) to take the orders from. A single image gives only spatial orders.
+        strength: Multiplies both weights, which are chosen from the noise.
+        temporal_strength: Multiplies the temporal weight alone.
+        iterations: The steps of each pass, in place of stopping on convergence.
+    """
+    options = StcrOptions(
+        orders=orders,
+        training=training,
+        strength=strength,
+        temporal_strength=temporal_strength,
+        iterations=iterations,
+    )
+    frames = [frame.knowing(noise_std, sensitivities) for frame in series_on_grid(kspace, mask)]
+    return reconstruct(PreparedSeries.of(frames), options).outcome.image
 
 
 def stcr_radial(

@@ -1,10 +1,10 @@
 """Reviews each whole average of a supervised scan, and adds it to those before."""
 
 import time
-from collections.abc import Iterator
-from dataclasses import replace
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field, replace
 from functools import partial
-from typing import Any, cast
+from typing import cast
 
 import numpy as np
 from scipy.ndimage import median_filter
@@ -18,14 +18,21 @@ from ksteer_gadgets.algorithms.motion.judgement import LEAST_DAMAGE, MOST_SPOILE
 from ksteer_gadgets.algorithms.operators.nufft import COARSE_TOLERANCE, Nufft
 from ksteer_gadgets.algorithms.planners.averaged_snr import AveragedSnr, averaged_snr
 from ksteer_gadgets.algorithms.trajectories.density import density_weights
-from ksteer_gadgets.frames import CartesianFrame, CartesianVolume, Frame, NonCartesianFrame, SeriesKey
+from ksteer_gadgets.frames import (
+    CartesianFrame,
+    CartesianVolume,
+    Frame,
+    FrameInfo,
+    NonCartesianFrame,
+    SeriesKey,
+)
+from ksteer_gadgets.gadget import Scan
 from ksteer_gadgets.loop import report
 from ksteer_gadgets.loop.averaging import Sum, WholeAverage
 from ksteer_gadgets.loop.messages import AverageReviewed, Merged, Supervision
 from ksteer_gadgets.loop.review import Asked, review
-from ksteer_gadgets.loop.reviewer import ReviewFrames, with_samples
+from ksteer_gadgets.loop.reviewer import with_samples
 from ksteer_gadgets.loop.trace import ATTRIBUTE, Trace
-from ksteer_gadgets.prepare.averages import Averaging
 from ksteer_gadgets.recon.iterative import measurement_of
 
 Prepared = Frame | CartesianVolume
@@ -34,26 +41,21 @@ _CANCELLING, _NOTABLE, _DOUBTFUL = 0.3**2, 0.1**2, 0.05**2
 shots within each are checked."""
 
 
-class ReviewAverages(ReviewFrames, Averaging):
-    """Aligns whole averages. A frame whose averages cannot be added so is reviewed like any other."""
+@dataclass(kw_only=True)
+class AverageReview:
+    """Of one scan."""
 
-    consumes = (*ReviewFrames.consumes, Merged)
+    scan: Scan
+    correct_motion: bool | None
+    may_merge: bool
+    region_of: Callable[[FrameInfo, tuple[int, ...]], np.ndarray | None]
+    _sums: dict[tuple[object, SeriesKey], tuple[Prepared, Sum]] = field(default_factory=dict)
+    """With the frame of the first average."""
 
-    def start(self) -> None:
-        super().start()
-        self._sums: dict[tuple[object, SeriesKey], tuple[Prepared, Sum]] = {}
-        """With the frame of the first average."""
+    def forget(self, info: FrameInfo) -> None:
+        self._sums.pop((info.supervision and info.supervision.key, info.series), None)
 
-    def process(self, frame: Any) -> Iterator[Any]:
-        if isinstance(frame, Merged):
-            yield frame.frame
-        elif (supervision := frame.info.supervision) and supervision.average is not None:
-            yield self._review(frame, supervision, supervision.average)
-        else:
-            self._sums.pop((supervision and supervision.key, frame.info.series), None)
-            yield from super().process(frame)
-
-    def _review(self, frame: Prepared, supervision: Supervision, number: int) -> AverageReviewed:
+    def __call__(self, frame: Prepared, supervision: Supervision, number: int) -> AverageReviewed:
         info, name, shots = frame.info, (supervision.key, frame.info.series), _line_shots(frame)
         slice_shots = (
             frame.shots if not isinstance(frame, CartesianVolume) and len(frame.shape) == 2 else None
@@ -82,8 +84,8 @@ class ReviewAverages(ReviewFrames, Averaging):
             LineGrid.of(calibration) if isinstance(calibration, np.ndarray) else calibration,
             self.region_of(info, total.averages.shape),
         )
-        is_merged = total.distance < _CANCELLING and not (
-            self.averaging or isinstance(frame, NonCartesianFrame)
+        is_merged = (
+            self.may_merge and total.distance < _CANCELLING and not isinstance(frame, NonCartesianFrame)
         )
         return finding(
             snr=estimate.snr,
