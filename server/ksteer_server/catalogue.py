@@ -9,7 +9,7 @@ from ksteer_gadgets.settings import Setting, declared_settings
 _FEW_EXCEPTIONS = 2
 _INTRODUCTION = """# Chains and settings
 
-`make docs` writes this page from the declarations in the code; `ksteer chains` prints the same.
+`make docs` writes this page from the declarations in the code; `ksteer chains` adds each setting's range.
 Give a setting with `--set KEY=VALUE`, as a JSON parameter, or as a Gadgetron property. It reaches
 every gadget of the chain that declares it.
 
@@ -40,11 +40,12 @@ def setting_groups(names: Sequence[str]) -> list[tuple[str, list[Setting]]]:
 
 
 def settings_table(settings: Iterable[Setting]) -> str:
-    rows = ["| Setting | Default | Takes | Meaning |", "|---|---|---|---|"]
+    rows = ["| Setting, with its default | Meaning |", "|---|---|"]
     for item in settings:
-        default = f"`{item.default_text}`" if item.default_text else "empty"
         meaning = item.description.rstrip(".") + (". Operator only." if item.operator_only else ".")
-        rows.append(f"| `{item.name}` | {default} | {item.accepts} | {meaning.replace('|', '&#124;')} |")
+        if not all(choice in meaning or choice == item.default for choice in item.choices):
+            meaning += f" One of {', '.join(item.choices)}."
+        rows.append(f"| `{item.name}={item.default_text}` | {meaning.replace('|', '&#124;')} |")
     return "\n".join(rows)
 
 
