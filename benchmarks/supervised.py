@@ -157,7 +157,7 @@ def head_scan(study: head_scans.Study, scene: head_scans.Scene, **settings: obje
 def heads() -> None:
     rows, scenes = (
         [],
-        {name: head_scans.SCENES[name] for name in ("still", "nods", "step", "three_steps", "drift")},
+        {name: head_scans.SCENES[name] for name in ("still", "nods", "step", "three_steps")},
     )
     scenes["step of 8°"] = head_scans.EIGHT_DEGREES["step"]
     for order in ("linear", "spread"):

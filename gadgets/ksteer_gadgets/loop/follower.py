@@ -8,7 +8,7 @@ import numpy as np
 from ksteer_gadgets.algorithms.calibration.centre import KEPT_SIZE
 from ksteer_gadgets.algorithms.data.shots import VOLUME_POSE_SIZE, Shots, distances_mm
 from ksteer_gadgets.algorithms.motion.coarse_volume import CoarseVolume
-from ksteer_gadgets.algorithms.motion.volume_check import is_spread, judged, scout_fit
+from ksteer_gadgets.algorithms.motion.volume_check import is_spread, judged, restless_so_far, scout_fit
 from ksteer_gadgets.frames import FrameInfo, SeriesKey
 from ksteer_gadgets.gadget import Scan
 from ksteer_gadgets.layout.counters import encoding_of, step_limit
@@ -60,14 +60,12 @@ class Follower:
         start_mm = self._fitted_mm[[*chosen, -1]] if chosen else np.zeros((1, VOLUME_POSE_SIZE))
         fit, is_alike = scout_fit(self._volume, probes, start_mm)
         assert fit
-        poses_mm, is_spoiled = judged(fit, is_alike)
+        poses_mm, is_spoiled = judged(fit, is_alike)[0], restless_so_far(fit)
         self._guides.append(guides)
         self._fitted_mm = np.vstack([self._fitted_mm, fit.poses_mm[-1]])
         self.trace_mm.append(round(float(distances_mm(poses_mm[-1])), 3))
-        # A shot is judged again once it has neighbours on both sides.
         newest = len(self._guides) - 1
-        judged_now = [*chosen, newest] if newest <= _FIRST_SHOTS + 1 else [newest - 1, newest]
-        moved = np.compress(is_spoiled[-len(judged_now) :], judged_now).tolist()
+        moved = np.compress(is_spoiled, [*chosen, newest]).tolist()
         if newest > 1:
             before_mm, between_mm, after_mm = self._fitted_mm[-3:]
             away_mm = distances_mm(between_mm - np.array([before_mm, after_mm])).min()

@@ -146,6 +146,13 @@ def judged(fit: Registration, is_alike: bool) -> tuple[np.ndarray, np.ndarray]:
     return referred_to(poses_mm, poses_mm[first] * (is_phase | (not is_alike))), is_spoiled
 
 
+def restless_so_far(fit: Registration) -> np.ndarray:
+    """For a scan still running: which shots fit far worse than two others, allowing for their distance."""
+    apart_mm = distances_mm(fit.poses_mm[:, None] - fit.poses_mm)
+    allowed = _JUMP * fit.misfits + _LEAST_MISFIT + np.square(_MISFIT_PER_MM * apart_mm)
+    return (fit.misfits[:, None] > allowed).sum(axis=1) >= np.clip(len(allowed) - 1, 1, 2)
+
+
 def _stands_out(misfits: np.ndarray, allowed: np.ndarray) -> np.ndarray:
     """Above the shots both before and after, since a lasting move raises the misfit too."""
     runs = sliding_window_view(np.pad(misfits, _NEIGHBOURS, "reflect"), _NEIGHBOURS)
