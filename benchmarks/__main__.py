@@ -5,6 +5,7 @@ import sys
 
 NAMES = (
     "scanner_files",
+    "versus_release",
     "versus_bart",
     "versus_bartorch",
     "noise_quality",

@@ -1,6 +1,5 @@
 """An MPRAGE of 192 x 192 x 160 with 16 coils: the time of each pose, and of the image beside a release's."""
 
-import subprocess
 import sys
 import tempfile
 import time
@@ -8,6 +7,7 @@ from pathlib import Path
 
 import numpy as np
 
+from benchmarks.release import RELEASE, launchers
 from benchmarks.support import print_table, run_processes
 from ksteer_gadgets.algorithms.metrics import relative_error
 from ksteer_gadgets.gadget import Scan
@@ -23,7 +23,6 @@ from ksteer_sequences.pulseq.trains import train_sequence
 from ksteer_sequences.scan_settings import Physics
 from ksteer_sequences.train_simulator import TrainSimulator
 
-RELEASE = "067281a"
 PROTOCOL = TrainProtocol.usual("mprage", rows=192, columns=192, fov_x_mm=240, partitions=160, oversampling=1)
 MOVE = np.array([2.4, 1.5, 0.9, -0.024, -0.016, -0.045])
 
@@ -49,27 +48,15 @@ def write_scans(folder: Path) -> np.ndarray:
 
 def main() -> None:
     with tempfile.TemporaryDirectory() as name:
-        poses_s, root, rows, first = write_scans(folder := Path(name)), Path(__file__).parents[1], [], None
-        subprocess.run(["git", "-C", root, "archive", RELEASE, "-o", folder / "release.tar"], check=True)
-        subprocess.run(["tar", "xf", "release.tar"], cwd=folder, check=True)
-        release = ["env", "PYTHONPATH=gadgets:sequences:server"]
-        for version, prefix, scan in (
-            (RELEASE, release, "still"),
-            ("present", [], "still"),
-            ("present", [], "moving"),
-            (RELEASE, release, "moving"),
+        poses_s, versions, rows, first = write_scans(folder := Path(name)), launchers(), [], None
+        for version, scan in (
+            (RELEASE, "still"),
+            ("present", "still"),
+            ("present", "moving"),
+            (RELEASE, "moving"),
         ):
-            command = [
-                *prefix,
-                sys.executable,
-                "-m",
-                "ksteer_server",
-                "replay",
-                f"{scan}.h5",
-                "-o",
-                "out.h5",
-                "-f",
-            ]
+            replay = [sys.executable, "-m", "ksteer_server", "replay", f"{scan}.h5", "-o", "out.h5", "-f"]
+            command = [*versions[version], *replay]
             # The first run compiles the kernels.
             cost = [run_processes(folder, command) for _ in range(1 + (scan == "still"))][-1]
             image = next(

@@ -13,7 +13,7 @@ from ksteer_gadgets.algorithms.focuss import focuss
 from ksteer_gadgets.algorithms.metrics import relative_error
 from ksteer_gadgets.algorithms.nufft import Nufft
 from ksteer_gadgets.mrd.arrays import plain_header, trajectory_readouts
-from ksteer_gadgets.mrd.messages import Close
+from ksteer_gadgets.mrd.messages import Close, Readout
 from ksteer_gadgets.mrd.wire import encode
 from ksteer_sequences.phantoms import head_slice
 
@@ -30,7 +30,7 @@ _RUNS = 3
 _Frame = tuple[np.ndarray, np.ndarray, np.ndarray]
 
 
-def _cycle(size: int) -> list[_Frame]:
+def frame_cycle(size: int) -> list[_Frame]:
     """Truth, trajectory and samples of a head slice that sways by 2 pixels in 128 and swells by a fifth."""
     head, (y, x) = head_slice((size, size)), np.mgrid[:size, :size] - size / 2
     swelling = 0.2 * np.exp(-(x**2 + y**2) / (size / 4) ** 2)
@@ -53,13 +53,14 @@ def _cycle(size: int) -> list[_Frame]:
     return frames
 
 
+def readouts_of(cycle: list[_Frame], frame: int) -> list[Readout]:
+    _, trajectory, samples = cycle[frame % _CYCLE]
+    return trajectory_readouts(samples, trajectory, repetition=frame)
+
+
 def _measure(port: int, size: int) -> tuple[tuple[object, ...], bool]:
-    cycle = _cycle(size)
-    encoded = [
-        [encode(readout) for readout in trajectory_readouts(samples, trajectory, repetition=frame)]
-        for frame in range(_FRAMES)
-        for _, trajectory, samples in [cycle[frame % _CYCLE]]
-    ]
+    cycle = frame_cycle(size)
+    encoded = [list(map(encode, readouts_of(cycle, frame))) for frame in range(_FRAMES)]
     completed_s: list[float] = []
 
     def paced() -> Iterator[bytes]:

@@ -18,6 +18,7 @@ from typing import Any
 
 import numpy as np
 
+from benchmarks.serving import warm_server
 from benchmarks.support import print_table
 from ksteer_gadgets.algorithms.planners.angle_density import uniform_angles
 from ksteer_gadgets.algorithms.planners.line_selection import random_lines
@@ -34,7 +35,6 @@ from ksteer_sequences.seq_layout import layout_of
 from ksteer_sequences.server_link import Destination, ServerLink
 from ksteer_sequences.simulator import Simulator
 from ksteer_sequences.subject import Subject
-from ksteer_server.service import Server, ServerConfig
 
 PROTOCOL = Protocol(slices=2)
 COILS = 8
@@ -50,13 +50,6 @@ CASES: tuple[tuple[str, str, dict[str, str]], ...] = (
     ("Lines, Eq. 12", "lines", {"line_method": "eq12"}),
     ("Lines, default", "lines", {}),
 )
-
-
-def serve(pipe: Pipe) -> None:
-    with Server(ServerConfig(port=0)) as server:
-        server.wait_until_warm()
-        pipe.send(server.port)
-        pipe.recv()
 
 
 def echo(pipe: Pipe) -> None:
@@ -79,6 +72,14 @@ def in_process(function: Any) -> Iterator[int]:
     finally:
         ours.send("stop")
         process.join()
+
+
+@contextlib.contextmanager
+def bare_echo() -> Iterator[socket.socket]:
+    sys.setswitchinterval(1e-4)  # This process also takes in the images.
+    with in_process(echo) as port, socket.create_connection(("127.0.0.1", port)) as bare:
+        bare.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+        yield bare
 
 
 class BusyScan:
@@ -125,7 +126,7 @@ def cpu_ticks() -> np.ndarray:
     return np.array([ticks[3] + ticks[4], sum(ticks)])
 
 
-def measure(port: int, bare: socket.socket, kind: str, settings: dict[str, str], rounds: int) -> list[object]:
+def measure(port: int, bare: socket.socket, kind: str, settings: dict[str, str], rounds: int) -> list[Any]:
     scan, neighbour = BusyScan(port, kind, settings), BusyScan(port, "angles", {})
     payload = scan.scout[-1].data.tobytes()
     times_ms = []
@@ -162,14 +163,8 @@ def measure(port: int, bare: socket.socket, kind: str, settings: dict[str, str],
 
 
 def main(rounds: int = 1000) -> None:
-    sys.setswitchinterval(1e-4)  # This process also takes in the images.
-    with (
-        in_process(serve) as port,
-        in_process(echo) as echo_port,
-        socket.create_connection(("127.0.0.1", echo_port)) as bare,
-    ):
-        bare.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
-        rows = [[name, *measure(port, bare, kind, settings, rounds)] for name, kind, settings in CASES]
+    with warm_server() as server, bare_echo() as bare:
+        rows = [[name, *measure(server.port, bare, kind, settings, rounds)] for name, kind, settings in CASES]
     print_table(
         f"Last scout readout sent to plan received, ms ({rounds} rounds, 256², {COILS} coils)",
         ["Planner", "Median", "99th", "Bare echo: median", "Bare echo: 99th", "Cores busy"],

@@ -7,7 +7,7 @@ import subprocess
 import sys
 import threading
 import time
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -48,8 +48,8 @@ def proc_value_mb(path: Path, name: str) -> float:
 
 
 @contextlib.contextmanager
-def warm_server(*options: str) -> Iterator[Served]:
-    command = [sys.executable, "-m", "ksteer_server", "serve", "--port", "0", *options]
+def warm_server(*options: str, launcher: Sequence[str] = ()) -> Iterator[Served]:
+    command = [*launcher, sys.executable, "-m", "ksteer_server", "serve", "--port", "0", *options]
     with subprocess.Popen(command, stdout=subprocess.PIPE, stderr=subprocess.PIPE, text=True) as process:
         assert process.stdout and process.stderr
         try:

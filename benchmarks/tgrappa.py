@@ -10,17 +10,29 @@ from benchmarks.support import print_table
 from ksteer_gadgets.algorithms.fourier import root_sum_of_squares, to_image, to_kspace
 from ksteer_gadgets.algorithms.metrics import relative_error
 from ksteer_gadgets.mrd.arrays import line_readouts, plain_header
+from ksteer_gadgets.mrd.messages import Readout
 from ksteer_sequences.phantoms import coil_sensitivities, head_slice, smooth_phase
 
 SHAPE, COILS, ACCELERATION, FRAMES, RUNS = (144, 192), 15, 4, 120, 3
 SCORED = range(20, FRAMES, 25)
 
 
-def truth(frame: int) -> np.ndarray:
+def truth(frame: int, shape: tuple[int, int] = SHAPE) -> np.ndarray:
     """The head slice, with a disc that beats once in 20 frames."""
-    y, x = np.indices(SHAPE) - np.array([60, 90])[:, None, None]
-    radius_px = 12 + 4 * np.sin(2 * np.pi * frame / 20)
-    return head_slice(SHAPE) + 0.4 * np.clip(radius_px - np.hypot(y, x), 0, 1)
+    y, x = np.indices(shape) - (np.array([60, 90]) * shape / SHAPE)[:, None, None]
+    radius_px = (12 + 4 * np.sin(2 * np.pi * frame / 20)) * shape[0] / SHAPE[0]
+    return head_slice(shape) + 0.4 * np.clip(radius_px - np.hypot(y, x), 0, 1)
+
+
+def scan(shape: tuple[int, int], coil_count: int, folds: int) -> tuple[list[np.ndarray], list[Readout]]:
+    """Each frame's zero-filled k-space, and all readouts."""
+    coils = smooth_phase(shape) * coil_sensitivities(coil_count, shape)
+    series, readouts = [], []
+    for frame in range(FRAMES):
+        acquired = np.arange(shape[0]) % folds == frame % folds
+        series.append(noisy(to_kspace(truth(frame, shape) * coils), seed=frame) * acquired[:, None])
+        readouts += line_readouts(series[-1], np.flatnonzero(acquired), repetition=frame)
+    return series, readouts
 
 
 def error(images: list[np.ndarray]) -> float:
@@ -40,16 +52,11 @@ def with_pygrappa(series: list[np.ndarray]) -> list[object]:
 
 
 def main() -> None:
-    coils = smooth_phase(SHAPE) * coil_sensitivities(COILS, SHAPE)
-    series, readouts = [], []
-    for frame in range(FRAMES):
-        acquired = np.arange(SHAPE[0]) % ACCELERATION == frame % ACCELERATION
-        series.append(noisy(to_kspace(truth(frame) * coils), seed=frame) * acquired[:, None])
-        readouts += line_readouts(series[-1], np.flatnonzero(acquired), repetition=frame)
+    series, readouts = scan(SHAPE, COILS, ACCELERATION)
     seconds: dict[str, list[float]] = {"direct": [], "grappa": [], "default": []}
     errors = {}
     with warm_server() as server:
-        for chain in ["direct", "grappa"] * (RUNS + 1) + ["default"]:
+        for chain in ["direct", "grappa"] * (RUNS + 1) + ["default"] * 2:
             reply = run_scan(server.port, [scan_bytes(chain, plain_header(SHAPE), readouts)])
             seconds[chain].append(reply.seconds)
             errors[chain] = error([reply.images[frame] for frame in SCORED])
