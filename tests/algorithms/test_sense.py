@@ -4,6 +4,7 @@ import pytest
 from ksteer_gadgets.algorithms.fourier import to_kspace
 from ksteer_gadgets.algorithms.metrics import relative_error
 from ksteer_gadgets.algorithms.nufft import Nufft
+from ksteer_gadgets.algorithms.pocs import pocs
 from ksteer_gadgets.algorithms.sense import sense
 from ksteer_gadgets.errors import KsteerError
 from ksteer_sequences.phantoms import coil_sensitivities, head_slice
@@ -31,6 +32,17 @@ def test_estimated_maps_unfold_on_the_true_scale(scale):
     assert_close(np.abs(image) / scale, HEAD, 0.03)
     with pytest.raises(KsteerError, match="adjacent lines"):
         sense(kspace, mask)
+
+
+@pytest.mark.parametrize("method", [pocs, sense])
+@pytest.mark.parametrize("central_lines", [0, 16])
+def test_reference_lines_count_only_where_the_frame_lacks_a_centre(method, central_lines):
+    kspace, mask = scanned(HEAD, 8, 0.001), mask_of(HEAD.shape, regular(64, 2, central_lines))
+    right = kspace * mask_of(HEAD.shape, central(64, 24))
+    good, bad = (
+        relative_error(method(kspace, mask, calibration=each), HEAD) for each in (right, right[::-1])
+    )
+    assert good < 0.03 and (bad == good if central_lines else bad > 0.1)
 
 
 def test_spokes():

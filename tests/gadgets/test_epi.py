@@ -5,6 +5,7 @@ import pypulseq as pp
 import pytest
 
 from ksteer_gadgets.algorithms.fourier import resize_centred
+from ksteer_gadgets.errors import KsteerError
 from ksteer_gadgets.mrd import flags
 from ksteer_gadgets.mrd.header_xml import header_to_xml
 from ksteer_gadgets.mrd.messages import Readout
@@ -64,6 +65,15 @@ def timed(label="cartesian"):
 def test_ramps_and_ghosts_whatever_the_label(label, attach, navigator):
     made = header(trajectory=label) if attach else timed(label)
     assert reconstruct(made, train(navigator=navigator, lag_px=8, attach=attach)).error() < 0.005
+
+
+@pytest.mark.parametrize("label", ["epi", "other"])
+def test_declared_units_place_the_ramps_and_lines(label):
+    readouts = [one.replace(trajectory=2 * one.trajectory) for one in train(attach=True)]
+    outcome = reconstruct(header(trajectory=label), readouts, trajectory_units="normalised")
+    assert outcome.error() < 0.005 and "regridded" in outcome.text
+    with pytest.raises(KsteerError, match="in cycles_per_pixel, the trajectory reaches"):
+        reconstruct(header(trajectory=label), readouts, trajectory_units="cycles_per_pixel")
 
 
 @pytest.mark.parametrize("lag_px", [8, 0, -8])

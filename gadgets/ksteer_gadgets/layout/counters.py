@@ -64,7 +64,7 @@ def _is_echo_train(readouts: list[Readout], encoding: Encoding) -> bool:
         return False
     points = np.concatenate([path[[0, len(path) // 2, -1], :2] for path in paths])
     try:
-        rows = points[1::3, 1] * choose_units(points, encoding, None)[1][1] * encoding.encoded.matrix[1]
+        rows = points[1::3, 1] * choose_units(points, encoding)[1][1] * encoding.encoded.matrix[1]
     except KsteerError:
         # An unknown trajectory unit is reported later, by gridding.
         return False

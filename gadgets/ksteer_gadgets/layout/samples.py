@@ -48,7 +48,7 @@ def ramp_positions(readout: Readout, backward: bool, encoding: Encoding, scan: S
             len(steps) and np.ptp(steps) > _EVEN_SPACING * abs(steps.mean())
         ):
             return None
-        kx = (kx * choose_units(kx, encoding, None)[1][0])[:, 0]
+        kx = (kx * choose_units(kx, encoding)[1][0])[:, 0]
         scan.conclude(
             "Samples", "regridded the samples on the EPI ramps", "they carry a trajectory", scan.note
         )

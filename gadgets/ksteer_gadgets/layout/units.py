@@ -67,13 +67,12 @@ def _readings(encoding: Encoding) -> list[tuple[str, np.ndarray]]:
     ]
 
 
-def choose_units(
-    trajectory: np.ndarray, encoding: Encoding, declared: str | None
-) -> tuple[str, np.ndarray, float]:
+def choose_units(trajectory: np.ndarray, encoding: Encoding) -> tuple[str, np.ndarray, float]:
     """The unit, its factors to cycles per pixel, and the share of k-space's width that is then reached.
 
     Without a declared unit, the one that brings the trajectory closest to the edge of k-space wins.
     """
+    declared = encoding.trajectory_units
     peaks = np.abs(trajectory.reshape(-1, trajectory.shape[-1])).max(axis=0)
     if not np.isfinite(peaks).all() or not peaks.any():
         raise KsteerError("the trajectory is all zero or holds NaN")

@@ -11,7 +11,7 @@ import numpy as np
 from ksteer_gadgets.algorithms.calibration.centre import AMPLE_LINES, SCANT_LINES, Calibration
 from ksteer_gadgets.algorithms.calibration.field_of_view import needed_shape, on_larger_grid
 from ksteer_gadgets.algorithms.calibration.sensitivities import choose_estimator
-from ksteer_gadgets.algorithms.data.compression import compression_matrix, mix_coils, principal_coils
+from ksteer_gadgets.algorithms.data.compression import FEW_COILS, mix_coils, principal_coils, unfolding_coils
 from ksteer_gadgets.algorithms.data.measurement import Measurement
 from ksteer_gadgets.algorithms.focuss import FocussStream
 from ksteer_gadgets.algorithms.fourier import resize_centred, root_sum_of_squares, to_image, to_kspace
@@ -203,9 +203,9 @@ class _Lines:
 
 def _virtual_coils(frame: Measurement) -> np.ndarray:
     """Those that the chain keeps by default, since each coil adds to the noise in the air."""
-    if len(frame.samples) <= 12 or not frame.samples.any():
+    if len(frame.samples) <= FEW_COILS or not frame.samples.any():
         return np.eye(len(frame.samples), dtype=np.complex64)
-    return compression_matrix(resize_centred(frame.kspace, (48, 48)), 1e-3, fewest=8)[:16]
+    return unfolding_coils(frame.kspace)
 
 
 class _Spokes:

@@ -40,6 +40,8 @@ class Encoding:
     acceleration: tuple[int, int] = (1, 1)
     """Along (z, y)."""
     multiband_factor: int = 1
+    trajectory_units: str | None = None
+    """MRD has no field for this, so only the user can declare it."""
 
     @property
     def has_separate_reference(self) -> bool:

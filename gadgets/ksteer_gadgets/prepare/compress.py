@@ -4,17 +4,11 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from ksteer_gadgets.algorithms.data.compression import compression_matrix
-from ksteer_gadgets.algorithms.fourier import resize_centred
+from ksteer_gadgets.algorithms.data.compression import FEW_COILS, principal_coils, unfolding_coils
 from ksteer_gadgets.frames import CartesianFrame, Frame, NonCartesianFrame
 from ksteer_gadgets.gadget import Gadget
 from ksteer_gadgets.prepare.mixing import coil_count, mix_frame
 from ksteer_gadgets.settings import setting
-
-_FEW_COILS = 12
-_FEWEST_COILS, _MOST_COILS = 8, 16
-_LOST_ENERGY = 1e-3
-_CENTRE = (48, 48)
 
 
 class CompressCoils(Gadget):
@@ -34,7 +28,8 @@ class CompressCoils(Gadget):
 
     def process(self, frame: Frame) -> Iterator[Frame]:
         count = coil_count(frame)
-        if count <= (self.coils or _FEW_COILS):
+        # Methods along a trajectory choose their own coils, by the noise.
+        if count <= (self.coils or FEW_COILS) or not (self.coils or isinstance(frame, CartesianFrame)):
             yield frame
             return
         series = frame.info.series
@@ -44,8 +39,11 @@ class CompressCoils(Gadget):
             if not samples.any():
                 yield frame
                 return
-            matrix = compression_matrix(samples, _LOST_ENERGY, fewest=self.coils or _FEWEST_COILS)
-            self._matrices[place] = matrix[: self.coils or _MOST_COILS]
+            self._matrices[place] = (
+                unfolding_coils(samples, self.coils)
+                if isinstance(frame, CartesianFrame)
+                else principal_coils(samples)[0][: self.coils]
+            )
             self.scan.note(f"compressed {count} coils to {len(self._matrices[place])}")
         frame.info.mixing = self._matrices[place]
         yield mix_frame(self._matrices[place], frame)
@@ -53,5 +51,5 @@ class CompressCoils(Gadget):
 
 def _signal_samples(frame: Frame) -> np.ndarray:
     if isinstance(frame, CartesianFrame):
-        return resize_centred(frame.kspace if frame.calibration is None else frame.calibration, _CENTRE)
+        return frame.kspace if frame.calibration is None else frame.calibration
     return frame.samples

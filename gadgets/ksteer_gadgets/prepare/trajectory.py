@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterator
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -41,6 +42,11 @@ class StackTrajectories(Gadget):
     )
 
     def start(self) -> None:
+        # In the header, since earlier gadgets also read the trajectories of echo trains.
+        encodings = [
+            replace(each, trajectory_units=self.trajectory_units) for each in self.scan.header.encodings
+        ]
+        self.scan.header = replace(self.scan.header, encodings=encodings)
         self._factors: dict[int, np.ndarray] = {}
         self._shifts: bool | None = None
         self._spokes: dict[int, SpokeAngles] = {}
@@ -136,7 +142,7 @@ class StackTrajectories(Gadget):
 
     def _in_cycles_per_pixel(self, trajectory: np.ndarray, encoding: Encoding, space: int) -> np.ndarray:
         if space not in self._factors:
-            name, self._factors[space], reach = choose_units(trajectory, encoding, self.trajectory_units)
+            name, self._factors[space], reach = choose_units(trajectory, encoding)
             if self.trajectory_units is None:
                 tell = self.scan.note if reach > 0.9 else self.scan.warn
                 reason = f"it then reaches {reach:.0%} of k-space's width"

@@ -74,7 +74,6 @@ class Pocs(LineMethod):
         if isinstance(frame, MovedVolume):
             yield self._at_rest(frame)
         else:
-            self._calibrations.add(frame)
             yield self._reconstruct(frame)
 
     def _at_rest(self, volume: MovedVolume) -> FrameImage:
@@ -93,15 +92,16 @@ class Pocs(LineMethod):
         return self.image(volume, solution.image)
 
     def _reconstruct(self, frame: CartesianFrame) -> FrameImage:
-        info, decay = frame.info, self.decay(frame)
+        info, decay, measured = frame.info, self.decay(frame), measurement_of(frame)
+        calibration = self._calibrations.best(frame, measured)
         reference = self.reference(frame) if self.wiener_start or self.algorithm == "published" else None
         if frame.mask.all() and decay is None:
             return self.image(frame, to_image(frame.kspace))
         previous = self._previous.pop(info.series, None)
         solution = calibrate_and_solve(
-            lambda measured, maps: self.solve(measured, maps, decay, reference, previous, info.deadline_s),
-            measurement_of(frame),
-            self._calibrations.best(frame),
+            lambda data, maps: self.solve(data, maps, decay, reference, previous, info.deadline_s),
+            measured,
+            calibration,
             self.scan.warn,
             self._calibrations.maps(frame),
         )

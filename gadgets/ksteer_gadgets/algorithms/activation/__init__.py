@@ -11,8 +11,9 @@ from typing import NamedTuple
 import numpy as np
 
 from ksteer_gadgets.algorithms.activation.regression import RunningRegression
-from ksteer_gadgets.algorithms.calibration.centre import FEWEST_LINES, Calibration, best_calibration
+from ksteer_gadgets.algorithms.calibration.centre import FEWEST_LINES
 from ksteer_gadgets.algorithms.calibration.low_resolution import blurred_images, object_support
+from ksteer_gadgets.algorithms.calibration.sensitivities import calibration_of
 from ksteer_gadgets.algorithms.compute.arrays import bright_level
 from ksteer_gadgets.algorithms.data.measurement import Measurement, checked_scan
 from ksteer_gadgets.algorithms.fourier import root_sum_of_squares, to_image
@@ -79,9 +80,7 @@ class StateDifference:
     """One slice's running analysis. The first frame fixes the sensitivities, the phase and the support."""
 
     def __init__(self, kspace: np.ndarray, mask: np.ndarray, calibration: np.ndarray | None = None) -> None:
-        chosen = best_calibration(
-            Calibration(kspace, mask), None if calibration is None else Calibration(calibration)
-        )
+        chosen = calibration_of(Measurement.on_grid(kspace, mask, calibration))
         if chosen.line_count < FEWEST_LINES:
             raise KsteerError(
                 f"a signed difference needs the object's phase: the first frame must have at least "

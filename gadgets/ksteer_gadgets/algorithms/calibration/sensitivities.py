@@ -28,8 +28,7 @@ def choose_estimator(first: Measurement) -> MapEstimator:
     return lambda _: maps
 
 
-def calibration_of(frame: Measurement) -> Calibration:
-    """A Cartesian frame's reference lines or its own centre, for ESPIRiT."""
-    lines = frame.calibration
-    separate = None if lines is None else Calibration(lines, np.abs(lines).max(axis=0) > 0)
-    return best_calibration(separate, Calibration(frame.kspace, frame.grid.mask))
+def calibration_of(frame: Measurement, earlier: Calibration | None = None) -> Calibration:
+    """A Cartesian frame's own centre, which cannot have moved; failing that, its reference lines."""
+    separate = None if frame.calibration is None else Calibration(frame.calibration)
+    return best_calibration(Calibration(frame.kspace, frame.grid.mask), separate, earlier)

@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ksteer_gadgets.algorithms.calibration.centre import AMPLE_LINES, calibration_lines
+from ksteer_gadgets.algorithms.calibration.centre import AMPLE_LINES, Calibration
 from ksteer_gadgets.algorithms.calibration.field_of_view import needed_shape, on_larger_grid
 from ksteer_gadgets.algorithms.calibration.sensitivities import choose_estimator
 from ksteer_gadgets.algorithms.compute.arrays import bright_level, unit_phase
@@ -126,9 +126,11 @@ def _pool(frames: Sequence[Measurement]) -> Measurement:
         counts = np.sum([frame.grid.mask for frame in frames], axis=0, dtype=np.float32)
         kspace, common = sum(frame.kspace for frame in frames) / counts.clip(1), counts == len(frames)
         calibration = next((frame.calibration for frame in frames if frame.calibration is not None), None)
+        steady = kspace * common if calibration is None else calibration
         # Lines from different frames are inconsistent, which would corrupt ESPIRiT's maps.
-        if calibration is None and calibration_lines(common) >= AMPLE_LINES:
-            calibration = kspace * common
+        if Calibration(steady).line_count >= AMPLE_LINES:
+            kspace = resize_centred(steady, first.shape)
+            counts = kspace.any(axis=0)
         pooled = Measurement.on_grid(kspace, np.greater(counts, 0), calibration)
     else:
         repeats: dict[bytes, list[Measurement]] = {}

@@ -3,7 +3,14 @@
 import numpy as np
 
 from ksteer_gadgets.algorithms.compute.arrays import unit_phase
-from ksteer_gadgets.algorithms.fourier import root_sum_of_squares
+from ksteer_gadgets.algorithms.fourier import resize_centred, root_sum_of_squares
+
+FEW_COILS = 12
+"""So many are not worth compressing on a grid."""
+_FEWEST_COILS, _MOST_COILS = 8, 16
+_LOST_SHARE = 1e-3
+"""Of the signal's energy. Unfolding needs the weak coils too, so this is far below any image's error."""
+_CENTRE = (48, 48)
 
 
 def principal_coils(samples: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -24,6 +31,12 @@ def compression_matrix(
     # Noise alone spreads the energies by about a factor of two.
     remaining = np.cumsum((energies[::-1] - min(2 * energies[-1], noise_energy)).clip(0))
     return matrix[: max(fewest, int(np.count_nonzero(remaining > lost_share * remaining[-1])))]
+
+
+def unfolding_coils(kspace: np.ndarray, count: int | None = None) -> np.ndarray:
+    """The mixing for zero-filled k-space (coil, y, x): to `count` coils, or as many as unfolding needs."""
+    matrix = compression_matrix(resize_centred(kspace, _CENTRE), _LOST_SHARE, fewest=count or _FEWEST_COILS)
+    return matrix[: count or _MOST_COILS]
 
 
 def combine_coils(coil_images: np.ndarray) -> np.ndarray:

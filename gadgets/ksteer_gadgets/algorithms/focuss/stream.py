@@ -13,13 +13,13 @@ from ksteer_gadgets.algorithms.focuss.options import FEWEST_ITERATIONS, MOST_ITE
 from ksteer_gadgets.algorithms.focuss.published import baseline_steps
 from ksteer_gadgets.algorithms.focuss.still import SolvedFrame
 from ksteer_gadgets.algorithms.fourier import root_sum_of_squares
-from ksteer_gadgets.algorithms.operators import Operator
 from ksteer_gadgets.algorithms.operators.coils import Coils
 from ksteer_gadgets.algorithms.operators.sense import Sense
 from ksteer_gadgets.algorithms.priors.wavelets import noise_threshold
 from ksteer_gadgets.algorithms.solvers.continuation import Pace, settle
 from ksteer_gadgets.algorithms.solvers.descent import Descent, Inertia
 from ksteer_gadgets.algorithms.solvers.stopping import Outcome, run_steps
+from ksteer_gadgets.algorithms.solvers.warm_start import warm_start
 from ksteer_gadgets.algorithms.trajectories.gridding import grid
 from ksteer_gadgets.errors import KsteerError
 
@@ -32,10 +32,8 @@ _STEP, _INERTIA = 2.1, Inertia(0.77, 0.15)
 _THRESHOLD_FACTORS = {"wavelets": 1.6, "gradients": 2.2}
 # As a share of the image's bright level.
 _COLD_THRESHOLD = 0.1
-# A warm start's first threshold is this many times its misfit, and it is dropped above the largest misfit.
-_THRESHOLD_PER_MISFIT, _LARGEST_WARM_MISFIT = 0.15, 0.5
-# A warm start is dropped if fitting it to the new samples needs this much more gain than the back-projection.
-_LARGEST_WARM_PEAK = 20
+# A warm start's first threshold is this many times its misfit.
+_THRESHOLD_PER_MISFIT = 0.15
 # A small local change barely moves the whole image, so these frames cannot stop on convergence.
 _STILL_ITERATIONS = 10
 _TOLERATED_LOSS = 0.02
@@ -108,15 +106,9 @@ class FocussStream:
         )
         start, product, first_share = target, None, _COLD_THRESHOLD
         pace = _COLD_GRADIENTS if options.variant == "gradients" else _COLD
-        if self._previous.shape == target.shape:
-            warm, warm_product = _fit_gain(self._previous, sense, target)
-            misfit = float(np.linalg.norm(target - warm_product) / (np.linalg.norm(target) + 1e-30))
-            if (
-                misfit < _LARGEST_WARM_MISFIT
-                and np.abs(warm).max() < _LARGEST_WARM_PEAK * np.abs(target).max()
-            ):
-                start, product, pace = warm, warm_product, _WARM
-                first_share = min(first_share, _THRESHOLD_PER_MISFIT * misfit)
+        if warm := warm_start(self._previous, sense.normal, target):
+            start, product, pace = warm.image, warm.product, _WARM
+            first_share = min(first_share, _THRESHOLD_PER_MISFIT * warm.misfit)
 
         step = min(_STEP_RECOVERY * self._step, _STEP)
         descent = Descent(sense.normal, target, start, step, _INERTIA, start_product=product)
@@ -135,10 +127,3 @@ def _back_project(frame: Measurement) -> np.ndarray:
 
 def _kept_share(frame: Measurement, mixed: Measurement) -> float:
     return float(np.linalg.norm(mixed.samples) / np.linalg.norm(frame.samples))
-
-
-def _fit_gain(image: np.ndarray, operator: Operator, target: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The multiple of `image` that best explains the data, and the normal operator applied to that."""
-    product = operator.normal(image)
-    gain = complex(np.vdot(image, target)) / max(float(np.vdot(image, product).real), 1e-30)
-    return gain * image, gain * product

@@ -1,10 +1,8 @@
 """From readouts and their poses to what a subject at rest would have given."""
 
-from dataclasses import replace
-
 import numpy as np
 
-from ksteer_gadgets.algorithms.calibration.centre import Calibration
+from ksteer_gadgets.algorithms.calibration.centre import Calibration, best_calibration
 from ksteer_gadgets.algorithms.calibration.sensitivities import calibration_of, choose_estimator
 from ksteer_gadgets.algorithms.data.compression import mix_coils
 from ksteer_gadgets.algorithms.data.measurement import Measurement
@@ -33,7 +31,8 @@ def merged_lines(samples: np.ndarray, rows: np.ndarray, height: int, errors: np.
 
 
 def line_calibration(frame: Measurement, reference: np.ndarray | None) -> Calibration:
-    return calibration_of(replace(frame, calibration=reference))
+    """Reference lines come first, since the frame's own may disagree."""
+    return best_calibration(None if reference is None else Calibration(reference), calibration_of(frame))
 
 
 def line_maps(frame: Measurement, reference: np.ndarray | None, with_phase: bool = True) -> np.ndarray:

@@ -18,6 +18,7 @@ from ksteer_gadgets.algorithms.priors.texture import find_texture
 from ksteer_gadgets.algorithms.solvers.conjugate_gradients import conjugate_gradients
 from ksteer_gadgets.algorithms.solvers.projections import FIRST_THRESHOLD, project_and_shrink
 from ksteer_gadgets.algorithms.solvers.stopping import Outcome
+from ksteer_gadgets.algorithms.solvers.warm_start import warm_start
 
 _UNFOLDING_STEPS = 60
 """At R = 4 with 12 coils, these halve the error of a frame without central lines."""
@@ -60,10 +61,11 @@ def solve_accelerated(
         steps = conjugate_gradients(lambda images: normal(images) + noise**2 * images, target, 1e-4)
         estimate = [target, *islice(steps, _UNFOLDING_STEPS)][-1]
         first = min(first, 10 * Edges.last_threshold(noise))
-    if previous is not None and previous.shape == zero_filled.shape and np.abs(previous).max() < 1e3 * scale:
-        offered = coils.adjoint(previous) / scale
-        if (surprise := float(np.abs(target - normal(offered)).max()) - 3 * noise) < _LARGEST_SURPRISE:
-            estimate, first = offered, min(first, 2 * surprise)
+    is_offered = previous is not None and previous.shape == zero_filled.shape
+    if is_offered and (warm := warm_start(coils.adjoint(np.asarray(previous)), normal, target)):
+        surprise = float(np.abs(target - warm.product).max()) - 3 * noise
+        if surprise < _LARGEST_SURPRISE:
+            estimate, first = warm.image, min(first, 2 * surprise)
 
     if prior is None:
         # A third wavelet level helps only where the coils leave the image underdetermined.

@@ -11,10 +11,10 @@ from ksteer_gadgets.algorithms.calibration.centre import (
     FEWEST_LINES,
     SCANT_LINES,
     Calibration,
-    best_calibration,
     sampling_doubt,
 )
 from ksteer_gadgets.algorithms.calibration.low_resolution import absorb_phase
+from ksteer_gadgets.algorithms.calibration.sensitivities import calibration_of
 from ksteer_gadgets.algorithms.compute.arrays import unit_phase
 from ksteer_gadgets.algorithms.data.compression import combine_coils
 from ksteer_gadgets.algorithms.data.measurement import Measurement, checked_scan
@@ -101,8 +101,7 @@ def published_pocs(
 
 
 def _image(solver: Solver, frame: Measurement) -> np.ndarray:
-    separate = None if frame.calibration is None else Calibration(frame.calibration)
-    chosen = best_calibration(Calibration(frame.kspace, frame.grid.mask), separate)
+    chosen = calibration_of(frame)
     if frame.sensitivities is None:
         return combine_coils(
             calibrate_and_solve(solver, frame, chosen, partial(warnings.warn, stacklevel=5)).image
