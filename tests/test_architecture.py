@@ -39,7 +39,12 @@ def test_no_layer_imports_one_above_it(folder, forbidden):
 
 
 def test_mathematics_imports_only_mathematics():
-    allowed = ("ksteer_gadgets.algorithms", "ksteer_gadgets.errors", "ksteer_gadgets.cache")
+    allowed = (
+        "ksteer_gadgets.algorithms",
+        "ksteer_gadgets.errors",
+        "ksteer_gadgets.cache",
+        "ksteer_gadgets.deferred",
+    )
     own = [
         found for found in imports_under("gadgets/ksteer_gadgets/algorithms") if found[1].startswith("ksteer")
     ]

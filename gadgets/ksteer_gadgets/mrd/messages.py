@@ -6,15 +6,16 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
+from ksteer_gadgets.deferred import deferred_init
+
 # Importing `ismrmrd` would switch on every warning in the process, so it happens only here.
-with warnings.catch_warnings():
-    import ismrmrd
-    from ismrmrd import hdf5
+with warnings.catch_warnings(), deferred_init("ismrmrd"):
+    from ismrmrd import acquisition, hdf5, image, waveform
 
 AcquisitionHeader, ImageHeader, WaveformHeader = (
-    ismrmrd.AcquisitionHeader,
-    ismrmrd.ImageHeader,
-    ismrmrd.WaveformHeader,
+    acquisition.AcquisitionHeader,
+    image.ImageHeader,
+    waveform.WaveformHeader,
 )
 layouts = hdf5
 """The same headers, and HDF5's records, as NumPy types."""

@@ -8,7 +8,6 @@ from pathlib import Path
 from typing import Any, BinaryIO, NamedTuple
 
 import numpy as np
-from twixtools.hdr_def import MultiRaidFileHeader
 
 from ksteer_gadgets.errors import KsteerError
 from ksteer_gadgets.limits import Limits
@@ -17,6 +16,7 @@ from ksteer_gadgets.mrd.header import Header, coil_order, time_of_day
 from ksteer_gadgets.mrd.header_xml import header_to_xml
 from ksteer_gadgets.mrd.messages import HeaderXml, Readout
 from ksteer_gadgets.mrd.wire import StreamCutError
+from ksteer_gadgets.twix import hdr_def
 from ksteer_gadgets.twix.header import header_of
 from ksteer_gadgets.twix.protocol import Protocol
 from ksteer_gadgets.twix.readouts import read_readouts
@@ -73,13 +73,13 @@ class TwixReader:
 
     def _measurements(self, file: BinaryIO) -> list[_Measurement]:
         """Up to the chosen one."""
-        size, start = self._path.stat().st_size, file.read(MultiRaidFileHeader.itemsize)
+        size, start = self._path.stat().st_size, file.read(hdr_def.MultiRaidFileHeader.itemsize)
         if any(start[:4]):
             found = [_Measurement(0, size, is_vb=True)]
-        elif len(start) < MultiRaidFileHeader.itemsize:
+        elif len(start) < hdr_def.MultiRaidFileHeader.itemsize:
             raise StreamCutError("the file ends within its list of measurements")
         else:
-            raid = np.frombuffer(start, MultiRaidFileHeader, 1)[0]
+            raid = np.frombuffer(start, hdr_def.MultiRaidFileHeader, 1)[0]
             entries = raid["entry"][: raid["hdr"]["count_"]][["off_", "len_"]].tolist()
             # Files that the Pulseq interpreter exports may give a length of zero.
             found = [_Measurement(offset, offset + length if length else size) for offset, length in entries]

@@ -6,14 +6,13 @@ from functools import lru_cache
 from typing import Any, BinaryIO
 
 import numpy as np
-from twixtools import mdh_def
-from twixtools.quat import quaternion_to_directions
 
 from ksteer_gadgets.errors import KsteerError
 from ksteer_gadgets.limits import Limits
 from ksteer_gadgets.mrd import flags
 from ksteer_gadgets.mrd.messages import NO_TRAJECTORY, AcquisitionHeader, Readout
 from ksteer_gadgets.mrd.wire import StreamCutError
+from ksteer_gadgets.twix import mdh_def, quat
 from ksteer_gadgets.twix.protocol import Protocol
 
 _FLAGS = {
@@ -105,7 +104,7 @@ def _head(block: Any) -> Any:
     head.position[:] = place.SlicePos.Sag, place.SlicePos.Cor, place.SlicePos.Tra
     # Siemens puts the quaternion's scalar first, and phase encoding before the readout.
     scalar, *vector = place.Quaternion.tolist()
-    head.phase_dir[:], head.read_dir[:], head.slice_dir[:] = quaternion_to_directions((*vector, scalar))
+    head.phase_dir[:], head.read_dir[:], head.slice_dir[:] = quat.quaternion_to_directions((*vector, scalar))
     if isinstance(block, mdh_def.Scan_header):
         head.patient_table_position[:] = block.PTABPosX, block.PTABPosY, block.PTABPosZ
     else:

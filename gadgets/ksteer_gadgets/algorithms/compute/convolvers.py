@@ -28,7 +28,7 @@ class Rows:
         self.signals, self.spectra = (_aligned_zeros(count, padded + _ROW_SLACK) for _ in range(2))
         self.padding = self.signals[:, length:padded]
         # NumPy is the quicker one for sizes with a prime factor above 13.
-        planned = is_compiling() and pow(2 * 3 * 5 * 7 * 11 * 13, 32, padded) == 0
+        planned = pow(2 * 3 * 5 * 7 * 11 * 13, 32, padded) == 0
         self.scale = np.float32(1 / padded if planned else 1)
         """What a transform and its inverse must be multiplied by."""
         pairs = [(self.signals[y, :padded], self.spectra[y, :padded]) for y in even_parts(count, threads)]

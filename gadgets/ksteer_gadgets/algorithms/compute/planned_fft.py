@@ -6,9 +6,13 @@ import threading
 from collections.abc import Callable
 
 import numpy as np
-import pyfftw
 
 from ksteer_gadgets.cache import cache_dir
+from ksteer_gadgets.deferred import deferred_init
+
+# The package itself would load SciPy and Dask.
+with deferred_init("pyfftw"):
+    from pyfftw import pyfftw
 
 _PLANNING_LIMIT_S = 0.25
 _planner_lock = threading.Lock()

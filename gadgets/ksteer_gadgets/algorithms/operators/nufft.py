@@ -1,5 +1,6 @@
 """The Fourier transform between an image and samples along any trajectory, on FINUFFT."""
 
+import itertools
 import math
 from collections.abc import Sequence
 from functools import cached_property
@@ -7,7 +8,6 @@ from functools import cached_property
 import numpy as np
 
 from ksteer_gadgets.algorithms.compute.array_cache import ArrayCache
-from ksteer_gadgets.algorithms.compute.fused import start_compiling
 from ksteer_gadgets.algorithms.compute.threads import run_parallel, split
 from ksteer_gadgets.algorithms.operators.convolution import Convolution
 from ksteer_gadgets.errors import KsteerError
@@ -59,7 +59,6 @@ class Nufft:
 
     @cached_property
     def convolution(self) -> Convolution:
-        start_compiling()
         source = np.concatenate([self.trajectory.ravel(), self.weights.ravel()])
         return _convolutions.get(
             source, (self.shape, self._tolerance), lambda: Convolution(self.spread_spectrum(), self.shape)
@@ -67,12 +66,12 @@ class Nufft:
 
     def spread_spectrum(self) -> np.ndarray:
         """Of the point spread function, on a grid of twice the size (Toeplitz embedding)."""
-        from scipy import fft
-
-        padded = [8 * fft.next_fast_len(-(-size // 4), real=True) for size in self.shape]
-        weights = self.weights * np.float32(math.prod(padded) ** 0.5 / math.prod(self.shape))
-        spread = fft.ifftshift(Nufft(self.trajectory, padded, self._tolerance).adjoint(weights))
-        return fft.fftn(spread, overwrite_x=True).real
+        padded = [8 * _smooth_size(-(-size // 4)) for size in self.shape]
+        weights = self.weights * np.float32(math.prod(padded) / math.prod(self.shape))
+        spread = np.fft.ifftshift(Nufft(self.trajectory, padded, self._tolerance).adjoint(weights))
+        # The spectrum is real, so half of the function gives all of it.
+        half = spread[..., : padded[-1] // 2 + 1].conj()
+        return np.fft.irfftn(half, padded, range(len(padded)), "ortho")
 
     def _transform(self, array: np.ndarray, *, adjoint: bool) -> np.ndarray:
         import finufft
@@ -102,6 +101,11 @@ class Nufft:
 
         run_parallel(transform_part, split(len(sources), sources.size + targets.size))
         return targets.reshape(*array.shape[: -len(before)], *after)
+
+
+def _smooth_size(least: int) -> int:
+    """The next size with no prime factor above 5."""
+    return next(size for size in itertools.count(least) if pow(30, 32, size) == 0)
 
 
 def _ending_in(shape: tuple[int, ...], array: np.ndarray) -> np.ndarray:
