@@ -220,3 +220,14 @@ def test_readouts_that_make_no_sense_never_stop_a_scan(planner, size):
             readout = Readout.from_array(data, trajectory, flags=marks, **counters)
             assert len(bench.feed([readout])) == (not marks & flags.RT_FEEDBACK)
         assert all(isinstance(plan, Plan) for plan in bench.plans) and bool(bench.plans) == bool(size)
+
+
+@pytest.mark.parametrize("is_striped", [False, True])
+def test_a_plan_drafted_before_the_last_scout_readout_gives_way_to_a_peak_in_it(is_striped):
+    scout = played(HEAD, column_scout(PROTOCOL))
+    rows = np.rint(scout[-1].trajectory[:, 1] * SIZE) + SIZE // 2
+    scout[-1].data[:, np.isin(rows, (79, 80, 81))] += is_striped * np.abs(scout[-1].data).max()
+    bench, short = Bench(PlanLines), Bench(PlanLines)
+    bench.feed(scout)
+    short.feed([*scout[:-2], scout[-2].replace(flags=scout[-1].head.flags)])
+    assert (bench.plans[0].lines == short.plans[0].lines) != is_striped

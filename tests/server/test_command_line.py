@@ -34,6 +34,12 @@ def test_listing_chains_imports_no_heavy_library():
     assert not modules & {"numba", "scipy", "pyfftw", "matplotlib", "pypulseq"}
 
 
+def test_libraries_load_in_part_until_someone_needs_the_rest():
+    lean = "import ksteer_gadgets.twix.reader, ksteer_gadgets.algorithms.compute.planned_fft"
+    assert not loaded_modules(lean) & {"xsdata", "scipy", "matplotlib", "dask"}
+    assert "xsdata" in loaded_modules(f"{lean}; from ismrmrd import Dataset, xsd")
+
+
 def test_chains_lists_every_chain_and_setting():
     text = ksteer("chains").text
     for name in chain_names():

@@ -10,14 +10,17 @@ from ksteer_gadgets.deferred import deferred_init
 
 # Importing `ismrmrd` would switch on every warning in the process, so it happens only here.
 with warnings.catch_warnings(), deferred_init("ismrmrd"):
-    from ismrmrd import acquisition, hdf5, image, waveform
+    import ismrmrd.acquisition
+    import ismrmrd.hdf5
+    import ismrmrd.image
+    import ismrmrd.waveform
 
 AcquisitionHeader, ImageHeader, WaveformHeader = (
-    acquisition.AcquisitionHeader,
-    image.ImageHeader,
-    waveform.WaveformHeader,
+    ismrmrd.acquisition.AcquisitionHeader,
+    ismrmrd.image.ImageHeader,
+    ismrmrd.waveform.WaveformHeader,
 )
-layouts = hdf5
+layouts = ismrmrd.hdf5
 """The same headers, and HDF5's records, as NumPy types."""
 
 ReadoutHead: TypeAlias = Any

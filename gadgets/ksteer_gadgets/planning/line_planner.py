@@ -2,7 +2,7 @@
 
 from collections import defaultdict
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -22,6 +22,19 @@ from ksteer_gadgets.settings import setting
 
 _EXPECTED_CHANGE = 0.01
 """Share of a line's power that is taken to change between frames, whatever has been seen so far."""
+_NEW_PEAK = 3
+"""One more column of a scout hardly ever raises a line's power by this factor, unless it holds a pattern."""
+
+
+class _Draft(NamedTuple):
+    """Lines planned while the scout's last readout plays, so that the sequence need not wait for them."""
+
+    lines: np.ndarray
+    samples: int
+    most_power: np.ndarray
+
+    def holds_for(self, statistics: LineStatistics) -> bool:
+        return statistics.samples == self.samples and bool((statistics.power <= self.most_power).all())
 
 
 @dataclass
@@ -31,6 +44,7 @@ class _Slice:
     """The statistics are in the units of this scan's samples, so that its noise level applies."""
     coils: int = 1
     scout: ScoutGrid | None = None
+    draft: _Draft | None = None
     first_frame: dict[int, np.ndarray] = field(default_factory=dict)
     gathering: LineStatistics | None = None
     """Of a first frame that no scout came before."""
@@ -137,6 +151,12 @@ class PlanLines(Planner):
                 self._add_line(state.statistics, state.scout.lines, row, readout)
         elif (column := state.scout.add_column(readout)) is not None:
             state.statistics.add_columns(column)
+            if self.line_method == "spread" and state.scout.is_one_short:
+                counters = readout.head.idx
+                lines = self._plan(counters.slice, counters.repetition)
+                state.draft = _Draft(
+                    lines, state.statistics.samples + len(column), _NEW_PEAK * state.statistics.power
+                )
         else:
             self.scan.warn("a scout was ignored: it must run along kx or ky, in cycles per pixel")
 
@@ -211,16 +231,22 @@ class PlanLines(Planner):
 
     def choose(self, slice_index: int, frame: int, part: int) -> dict[str, Any]:
         state = self._slices[slice_index]
+        draft, state.draft = state.draft, None
+        holds = draft and state.statistics and draft.holds_for(state.statistics)
+        lines = draft.lines if draft and holds else self._plan(slice_index, frame)
+        return {"lines": lines, "matrix": self._rows, "method": self.line_method}
+
+    def _plan(self, slice_index: int, frame: int) -> np.ndarray:
+        state = self._slices[slice_index]
         needs_phase = self.line_method == "spread"
         if needs_phase and state.scout and state.statistics and (strip := state.scout.strip()) is not None:
             state.statistics.look_at(strip)
         statistics = state.statistics or LineStatistics.typical(self._rows, self._reach)
         noise_std = self.scan.noise_std if state.is_raw else None
-        lines = plan_lines(
+        return plan_lines(
             statistics,
             self._request,
             coils=self.coil_count(slice_index),
             noise=noise_std**2 * statistics.samples if noise_std else None,
             frame=0 if self.replan == "hold" else frame,
         )
-        return {"lines": lines, "matrix": self._rows, "method": self.line_method}
