@@ -70,6 +70,10 @@ class FrameInfo:
     meta: dict[str, str] = field(default_factory=dict)
     """Attributes for the image."""
 
+    @property
+    def is_last_plane(self) -> bool:
+        return self.series.plane == self.plane_count - 1
+
     def of_plane(self, plane: int, count: int, axis: int) -> "FrameInfo":
         series = self.series._replace(plane=plane)
         return replace(self, series=series, plane_count=count, plane_axis=axis, meta=dict(self.meta))

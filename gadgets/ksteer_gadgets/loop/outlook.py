@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from copy import copy, deepcopy
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -30,8 +30,8 @@ from ksteer_gadgets.gadget import ignore
 
 _REVIEWED_PROFILES, _FEWEST_COLUMNS, _FEWEST_IN_REGION = 400, 48, 8
 """A review uses about this many coils times columns, so that it is quicker than the sequence's next part."""
-_SPOKE_COILS = 3
-"""Virtual coils in a review of spokes, for the same reason."""
+_SPOKE_COILS, _SPOKE_STEPS = 3, 12
+"""Virtual coils in a review of spokes, and its most steps, for the same reason. Later ones need fewer."""
 _HELD_OUT, _FOLDS = 6, (0, 2, 4)
 """For the last figure one line in six is held out, three times over."""
 _CALIBRATING_ROWS = 8
@@ -263,7 +263,8 @@ class _Spokes:
         samples, count = mix_coils(self._mixing, frame.samples), frame.samples.shape[1]
         # A trial takes two images, so the first part is also reconstructed without every third spoke.
         subsets = (np.arange(count) % 3 != 1, np.ones(count, bool))[len(self._streams) :]
-        self._streams = self._streams or [FocussStream(methods["focuss"])]
+        quick = replace(methods["focuss"], iterations=methods["focuss"].iterations or _SPOKE_STEPS)
+        self._streams = self._streams or [FocussStream(quick)]
         self._trials = deepcopy(self._trials)
         for used in subsets:
             some = Measurement.along(samples[:, used], frame.sampling[used], frame.shape)

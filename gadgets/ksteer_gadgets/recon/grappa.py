@@ -7,7 +7,7 @@ from functools import partial
 
 import numpy as np
 
-from ksteer_gadgets.algorithms.compute.threads import one_blas_thread, run_parallel, thread_count
+from ksteer_gadgets.algorithms.compute.threads import Overlapped, one_blas_thread
 from ksteer_gadgets.algorithms.data.noise import SNR_UNIT_STD
 from ksteer_gadgets.algorithms.grappa import calibration_block, regular_sampling
 from ksteer_gadgets.algorithms.grappa.kernel import DEFAULT_REGULARISATION
@@ -49,27 +49,22 @@ class Grappa(Reconstruction):
         self._unmixers: dict[tuple[SeriesKey, tuple[int, ...], Lattice], Refreshed[Unmixer]] = {}
         self._blocks: dict[tuple[int, ...], np.ndarray] = {}
         """The newest calibration data of each place, for frames that bring none."""
-        self._planes: list[CartesianFrame] = []
+        self._planes = Overlapped[tuple[Unmixer, list[FrameImage]]]()
         self._background = ThreadPoolExecutor(1, "ksteer-weights")
 
     def process(self, frame: CartesianFrame) -> Iterator[FrameImage]:
-        # A volume's planes each have their own weights, so several are fitted side by side.
-        self._planes.append(frame)
-        if len(self._planes) >= 2 * thread_count() or frame.info.series.plane == frame.info.plane_count - 1:
-            yield from self._reconstruct_planes()
-
-    def finish(self) -> Iterator[FrameImage]:
-        self._background.shutdown(wait=False, cancel_futures=True)
-        return self._reconstruct_planes()
-
-    def _reconstruct_planes(self) -> Iterator[FrameImage]:
-        planes, self._planes = self._planes, []
         with one_blas_thread():
-            results = run_parallel(self._reconstruct, planes)
+            results = list(
+                self._planes.add(partial(self._reconstruct, frame), is_last=frame.info.is_last_plane)
+            )
         # In order, since each plane takes its phase from those before.
         for unmixer, (image, *by_products) in results:
             yield replace(image, pixels=self.rephased(image.info, image.pixels, unmixer.maps))
             yield from by_products
+
+    def finish(self) -> tuple[()]:
+        self._background.shutdown(wait=False, cancel_futures=True)
+        return ()
 
     def _reconstruct(self, frame: CartesianFrame) -> tuple[Unmixer, list[FrameImage]]:
         info, sampling = frame.info, regular_sampling(frame.mask, len(frame.kspace))

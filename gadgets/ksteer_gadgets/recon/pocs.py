@@ -1,10 +1,13 @@
 """POCS for undersampled and partial Cartesian frames."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from functools import partial
 
 import numpy as np
 
 from ksteer_gadgets.algorithms.calibration.extrapolation import extrapolate
+from ksteer_gadgets.algorithms.compute.fused import is_compiling, start_compiling
+from ksteer_gadgets.algorithms.compute.threads import Overlapped
 from ksteer_gadgets.algorithms.data.measurement import Measurement
 from ksteer_gadgets.algorithms.fourier import to_image
 from ksteer_gadgets.algorithms.pocs.accelerated import solve_accelerated
@@ -24,6 +27,10 @@ from ksteer_gadgets.recon.line_method import LineMethod
 from ksteer_gadgets.settings import setting
 
 _WARM_START_BUDGET_BYTES = 64 * 2**20
+_USUAL_ITERATIONS = 15
+
+_Solved = tuple[CartesianFrame, Outcome, list[str]]
+"""With the warnings that are due."""
 
 
 class Pocs(LineMethod):
@@ -66,15 +73,22 @@ class Pocs(LineMethod):
         check_projections(self._names)
         if self.algorithm != "published" and (chosen or self.quality_factor != 1):
             raise KsteerError("projections and quality_factor need algorithm=published")
-        self._calibrations = Calibrations()
+        self._calibrations, self._planes = Calibrations(), Overlapped[_Solved]()
         self._previous: dict[SeriesKey, np.ndarray] = {}
         self.scan.methods[self.method] = self.solve
 
     def process(self, frame: CartesianFrame | MovedVolume) -> Iterator[FrameImage]:
         if isinstance(frame, MovedVolume):
             yield self._at_rest(frame)
-        else:
-            yield self._reconstruct(frame)
+            return
+        if not frame.info.series.plane:
+            start_compiling(_USUAL_ITERATIONS * frame.mask.size * (frame.info.plane_count - 1))
+        # Until the kernels are compiled, planes go one by one, so that timing does not decide which use them.
+        is_last = frame.info.is_last_plane or not is_compiling()
+        for solved, solution, warnings in self._planes.add(self._job(frame), is_last=is_last):
+            for warning in warnings:
+                self.scan.warn(warning)
+            yield self._finished(solved, solution)
 
     def _at_rest(self, volume: MovedVolume) -> FrameImage:
         from ksteer_gadgets.algorithms.motion.volume_correction import solve_volume
@@ -91,25 +105,32 @@ class Pocs(LineMethod):
         report_iterations(volume.info, solution, self.scan)
         return self.image(volume, solution.image)
 
-    def _reconstruct(self, frame: CartesianFrame) -> FrameImage:
+    def _job(self, frame: CartesianFrame) -> Callable[[], _Solved]:
+        """The part of a frame's work that another thread may do."""
         info, decay, measured = frame.info, self.decay(frame), measurement_of(frame)
         calibration = self._calibrations.best(frame, measured)
         reference = self.reference(frame) if self.wiener_start or self.algorithm == "published" else None
         if frame.mask.all() and decay is None:
-            return self.image(frame, to_image(frame.kspace))
-        previous = self._previous.pop(info.series, None)
-        solution = calibrate_and_solve(
-            lambda data, maps: self.solve(data, maps, decay, reference, previous, info.deadline_s),
-            measured,
-            calibration,
-            self.scan.warn,
-            self._calibrations.maps(frame),
+            return lambda: (frame, Outcome(to_image(frame.kspace)), [])
+        previous, warnings = self._previous.pop(info.series, None), list[str]()
+        solve = partial(
+            self.solve, decay=decay, reference=reference, previous=previous, deadline_s=info.deadline_s
         )
-        report_iterations(info, solution, self.scan)
+        return lambda: (
+            frame,
+            calibrate_and_solve(
+                solve, measured, calibration, warnings.append, self._calibrations.maps(frame)
+            ),
+            warnings,
+        )
+
+    def _finished(self, frame: CartesianFrame, solution: Outcome) -> FrameImage:
+        if solution.iterations:
+            report_iterations(frame.info, solution, self.scan)
         # A frame that was cut short still holds aliasing, which a low threshold would never remove.
         has_room = len(self._previous) * frame.kspace.nbytes < _WARM_START_BUDGET_BYTES
-        if self.warm_start and has_room and not solution.cut_short:
-            self._previous[info.series] = solution.image
+        if self.warm_start and has_room and solution.iterations and not solution.cut_short:
+            self._previous[frame.info.series] = solution.image
         return self.image(frame, solution.image)
 
     def solve(

@@ -130,7 +130,7 @@ def _pool(frames: Sequence[Measurement]) -> Measurement:
         # Lines from different frames are inconsistent, which would corrupt ESPIRiT's maps.
         if Calibration(steady).line_count >= AMPLE_LINES:
             kspace = resize_centred(steady, first.shape)
-            counts = kspace.any(axis=0)
+            counts = np.abs(kspace).max(axis=0)
         pooled = Measurement.on_grid(kspace, np.greater(counts, 0), calibration)
     else:
         repeats: dict[bytes, list[Measurement]] = {}

@@ -6,6 +6,7 @@ import numpy as np
 
 from ksteer_gadgets.algorithms.calibration.centre import SCANT_LINES, calibration_lines
 from ksteer_gadgets.algorithms.calibration.espirit import espirit
+from ksteer_gadgets.algorithms.data.compression import mix_coils, unfolding_coils
 from ksteer_gadgets.algorithms.fourier import to_image, to_kspace
 from ksteer_gadgets.algorithms.operators.cartesian import Cartesian
 from ksteer_gadgets.algorithms.operators.coils import Coils
@@ -31,19 +32,20 @@ def time_average(kspace: np.ndarray, masks: np.ndarray) -> np.ndarray:
     average = kspace.sum(axis=0) / counts.clip(1)
     if calibration_lines(counts > 0) < SCANT_LINES:
         return average * scale
-    fouriers = [Cartesian(mask) for mask in masks]
-    departures = np.zeros((len(masks), 1, *counts.shape), np.complex64)
+    mixing, fouriers = unfolding_coils(average), [Cartesian(mask) for mask in masks]
+    frames = to_image(np.array([mix_coils(mixing, frame) for frame in kspace]))
+    departures, ghosts = np.zeros((len(masks), 1, *counts.shape), np.complex64), np.zeros_like(frames[0])
     for _ in range(_ROUNDS):
-        coils = Coils(espirit(average, counts > 0, find_overlap=False).maps)
-        model, still = SeriesSense(fouriers, coils, None), coils.adjoint(to_image(average))
-        target = np.array([coils.adjoint(images) for images in to_image(kspace)])
+        virtual = mix_coils(mixing, average) - ghosts
+        coils = Coils(espirit(virtual, counts > 0, find_overlap=False).maps)
+        model, still = SeriesSense(fouriers, coils, None), coils.adjoint(to_image(virtual))
+        target = np.array([coils.adjoint(images) for images in frames])
         departures += _damped_solution(
             model, target - model.normal(still + departures) - _DAMPING * departures
         )
         departures -= departures.mean(axis=0)
-        moved = to_kspace(coils.maps * departures) * masks[:, None]
-        average = (kspace - moved).sum(axis=0) / counts.clip(1)
-    return average * scale
+        ghosts = (to_kspace(coils.maps * departures) * masks[:, None]).sum(axis=0) / counts.clip(1)
+    return (average - mix_coils(mixing.conj().T, ghosts)) * scale
 
 
 def _damped_solution(model: SeriesSense, target: np.ndarray) -> np.ndarray:

@@ -5,9 +5,11 @@ OpenMP and numba's own pool spin while idle, which would hold up the planner and
 
 import os
 import threading
-from collections.abc import Callable, Sequence
-from contextlib import AbstractContextManager
+from collections import deque
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import ExitStack, contextmanager
 from functools import cache, lru_cache
+from operator import call
 from queue import SimpleQueue
 from typing import Generic, TypeVar
 
@@ -23,6 +25,7 @@ _PIXELS_WORTH_A_THREAD = 30_000
 _PIXELS_PER_BLOCK = 16_384
 
 _local = threading.local()
+_blas_lock, _blas_limit, _blas_users = threading.Lock(), ExitStack(), 0
 
 
 @cache
@@ -57,6 +60,10 @@ class _Task(Generic[Item, Result]):
     def wait(self) -> None:
         self._done.acquire()
 
+    @property
+    def is_done(self) -> bool:
+        return not self._done.locked()
+
     def result(self) -> Result:
         if self._error:
             raise self._error
@@ -85,9 +92,21 @@ def _libraries() -> ThreadpoolController:
     return ThreadpoolController()
 
 
-def one_blas_thread() -> AbstractContextManager[object]:
-    """Limits BLAS to one thread, since its idle threads would spin and slow the iterations."""
-    return _libraries().limit(limits=1, user_api="blas")
+@contextmanager
+def one_blas_thread() -> Iterator[None]:
+    """Limits BLAS to one thread while any of ours is inside, since its idle threads would spin."""
+    global _blas_users
+    with _blas_lock:
+        if not _blas_users:
+            _blas_limit.enter_context(_libraries().limit(limits=1, user_api="blas"))
+        _blas_users += 1
+    try:
+        yield
+    finally:
+        with _blas_lock:
+            _blas_users -= 1
+            if not _blas_users:
+                _blas_limit.close()
 
 
 def split(count: int, pixels: int) -> list[slice]:
@@ -126,3 +145,27 @@ def run_parallel(function: Callable[[Item], Result], items: Sequence[Item]) -> l
     for task in tasks:
         task.wait()
     return [task.result() for task in tasks]
+
+
+class Overlapped(Generic[Result]):
+    """Whole jobs that run side by side while the caller prepares the next. Results keep their order."""
+
+    def __init__(self) -> None:
+        self._tasks: deque[_Task[Callable[[], Result], Result]] = deque()
+
+    def add(self, job: Callable[[], Result], *, is_last: bool) -> Iterator[Result]:
+        """The results that are due: all of them after the last job. A lone job keeps all threads."""
+        if (is_last and not self._tasks) or thread_count() == 1:
+            yield job()
+            return
+        self._tasks.append(_Task(call, one_blas_thread()(job)))
+        _pool().put(self._tasks[-1])
+        while len(self._tasks) > (0 if is_last else 2 * thread_count()):
+            tasks, self._tasks = self._tasks, deque()
+            for task in tasks:
+                if not tasks[0].is_done:
+                    task.run_unless_claimed()
+            tasks[0].wait()
+            # A failure leaves no jobs behind.
+            result, self._tasks = tasks.popleft().result(), tasks
+            yield result

@@ -81,8 +81,9 @@ class _Newton:
                 gram = evidence.gram(evidence.at_rest(poses)[None])[:, 0, :, 0] / self._evidence.temper
                 ky, reach_px = evidence.shots.trajectory[:, 0, 1], max(max(evidence.shots.shape) // 24, 6)
                 poses = search_shifts(gram, ky, poses, self._courses.runs, reach_px)
-            poses = self._step(poses)
-            if not poses.any():
+            before, poses = poses, self._step(poses)
+            is_settled = not self._has_moved and evidence.shots.damage(poses - before).sum() < _SETTLED
+            if is_settled or not poses.any():
                 break
         return poses
 

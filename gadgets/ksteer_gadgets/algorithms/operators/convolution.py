@@ -6,7 +6,7 @@ from functools import cached_property, partial
 import numpy as np
 
 from ksteer_gadgets.algorithms.compute.convolvers import Plane, Rows, held
-from ksteer_gadgets.algorithms.compute.threads import for_each, run_parallel, split
+from ksteer_gadgets.algorithms.compute.threads import even_parts, for_each, run_parallel, split
 from ksteer_gadgets.algorithms.operators.coils import Coils
 
 
@@ -89,7 +89,6 @@ class Convolution:
         def sum_over(part: slice) -> np.ndarray:
             total = np.zeros(images.shape, np.complex64)
             if len(shape) == 2:
-                # A single coil leaves the threads free to share its plane.
                 plane = held(Plane, shape, self._padded, len(split(shape[0], images[0].size)))
                 coil_image, convolve = plane.signals[None], partial(plane.convolve, self._gains)
             else:
@@ -101,7 +100,11 @@ class Convolution:
                 coils.accumulate(coil_image, coil, total)
             return total
 
-        total, *others = run_parallel(sum_over, split(coils.count, coils.maps[0].size))
+        # A coil that is left over shares its plane among the threads, if that is large.
+        threads = len(split(coils.count, coils.maps[0].size))
+        spare = coils.count % threads * (len(split(shape[0], images[0].size)) > 1)
+        total, *others = run_parallel(sum_over, even_parts(coils.count - spare, threads))
+        others += [sum_over(slice(coils.count - spare, coils.count))] if spare else []
         for other in others:
             total += other
         return total

@@ -4,7 +4,6 @@ M is the mask, F the Fourier transform and S the sensitivities, which carry the 
 """
 
 from dataclasses import replace
-from itertools import islice
 
 import numpy as np
 
@@ -12,16 +11,14 @@ from ksteer_gadgets.algorithms.calibration.centre import SCANT_LINES, calibratio
 from ksteer_gadgets.algorithms.data.measurement import Measurement
 from ksteer_gadgets.algorithms.operators.coils import Coils
 from ksteer_gadgets.algorithms.operators.sense import Sense
+from ksteer_gadgets.algorithms.pocs.linear_start import linear_start
 from ksteer_gadgets.algorithms.priors import Prior
 from ksteer_gadgets.algorithms.priors.edges import Edges
 from ksteer_gadgets.algorithms.priors.texture import find_texture
-from ksteer_gadgets.algorithms.solvers.conjugate_gradients import conjugate_gradients
 from ksteer_gadgets.algorithms.solvers.projections import FIRST_THRESHOLD, project_and_shrink
 from ksteer_gadgets.algorithms.solvers.stopping import Outcome
 from ksteer_gadgets.algorithms.solvers.warm_start import warm_start
 
-_UNFOLDING_STEPS = 60
-"""At R = 4 with 12 coils, these halve the error of a frame without central lines."""
 _LARGEST_SURPRISE = 0.05
 """No warm start from a frame whose residual exceeds this share of the bright level at any pixel."""
 _LEAST_DECAY = 0.1
@@ -57,10 +54,8 @@ def solve_accelerated(
 
     estimate, first = target if start is None else coils.adjoint(start) / scale, FIRST_THRESHOLD
     if start is None and coils.count > 1 and _lacks_centre(fourier.mask):
-        # Unfolding an undersampled centre is ill-conditioned; conjugate gradients do it far sooner.
-        steps = conjugate_gradients(lambda images: normal(images) + noise**2 * images, target, 1e-4)
-        estimate = [target, *islice(steps, _UNFOLDING_STEPS)][-1]
-        first = min(first, 10 * Edges.last_threshold(noise))
+        estimate, factor = linear_start(frame, coils, target)
+        first = min(first, factor * Edges.last_threshold(noise))
     is_offered = previous is not None and previous.shape == zero_filled.shape
     if is_offered and (warm := warm_start(coils.adjoint(np.asarray(previous)), normal, target)):
         surprise = float(np.abs(target - warm.product).max()) - 3 * noise

@@ -1,5 +1,7 @@
 """How much of k-space a sampling pattern covers."""
 
+from functools import lru_cache
+
 import numpy as np
 
 from ksteer_gadgets.algorithms.compute.arrays import radii
@@ -51,7 +53,12 @@ def lacks_partitions(trajectory: np.ndarray, shape: tuple[int, ...]) -> bool:
 def calibration_shape(mask: np.ndarray) -> tuple[int, ...]:
     """Size of the largest fully sampled block that covers the centre of k-space, up to 32 along each axis."""
     centre = resize_centred(np.asarray(mask, bool), np.minimum(mask.shape, CENTRE_SIZE).tolist())
-    middle = centre.shape[-1] // 2
+    return _largest_block(centre.tobytes(), centre.shape)
+
+
+@lru_cache(maxsize=32)
+def _largest_block(packed: bytes, shape: tuple[int, ...]) -> tuple[int, ...]:
+    centre, middle = np.frombuffer(packed, bool).reshape(shape), shape[-1] // 2
     reaches = np.array(
         [np.cumprod(side, axis=-1).sum(axis=-1) for side in (centre[..., middle::-1], centre[..., middle:])]
     )
@@ -62,7 +69,7 @@ def calibration_shape(mask: np.ndarray) -> tuple[int, ...]:
         reaches = np.minimum(above[..., None], below[..., None, :])
     taken = np.indices(reaches.shape[1:])
     sizes = (
-        np.array([*(taken[::2] + taken[1::2] + 1), reaches.sum(axis=0) - 1]).reshape(mask.ndim, -1).clip(0)
+        np.array([*(taken[::2] + taken[1::2] + 1), reaches.sum(axis=0) - 1]).reshape(len(shape), -1).clip(0)
     )
     best = sizes[:, np.argmax(sizes.prod(axis=0) * sizes.min(axis=0))]
     return tuple((best * best.all()).tolist())

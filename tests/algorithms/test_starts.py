@@ -1,0 +1,38 @@
+"""Linear and warm starts."""
+
+import numpy as np
+import pytest
+from scipy.ndimage import shift
+
+from ksteer_gadgets.algorithms.data.measurement import Measurement
+from ksteer_gadgets.algorithms.fourier import to_kspace
+from ksteer_gadgets.algorithms.operators.coils import Coils
+from ksteer_gadgets.algorithms.operators.sense import Sense
+from ksteer_gadgets.algorithms.pocs.linear_start import linear_start
+from ksteer_gadgets.algorithms.solvers.warm_start import warm_start
+from ksteer_sequences.phantoms import coil_sensitivities, head_slice, smooth_phase
+from tests import trajectories
+from tests.support import assert_close
+
+HEAD = (head_slice((64, 64)) * smooth_phase((64, 64))).astype(np.complex64)
+
+
+@pytest.mark.parametrize(
+    ("rows", "folds", "first"), [(60, 3, 0), (60, 3, 2), (64, 3, 1), (63, 2, 1), (63, 3, 1)]
+)
+def test_even_lines_unfold_in_closed_form_whatever_the_matrix(rows, folds, first):
+    image, maps = head_slice((rows, 48)) * smooth_phase((rows, 48)), coil_sensitivities(12, (rows, 48))
+    frame = Measurement.on_grid(to_kspace(image * maps), np.arange(rows) % folds == first).knowing(0)
+    unfolded, _ = linear_start(frame, Coils(maps[None]), np.zeros((1, rows, 48), np.complex64))
+    assert_close(unfolded[0] * frame.brightness, image, 0.03)
+
+
+def started(image):
+    frame = Measurement.along(np.ones((21, 128)), trajectories.radial(21, 128), HEAD.shape)
+    normal = Sense(frame.fourier, Coils(coil_sensitivities(4, HEAD.shape)[None])).normal
+    return warm_start(HEAD[None], normal, normal(image[None].astype(np.complex64)))
+
+
+def test_a_warm_start_follows_gain_and_motion():
+    moved = 3j * shift(HEAD, (0.7, -0.5))
+    assert np.linalg.norm(started(moved).image[0] - moved) < 0.5 * np.linalg.norm(3j * HEAD - moved)
