@@ -51,7 +51,7 @@ def _own(*paths: str) -> tuple[str, ...]:
 
 
 _SORT = _own("prepare.sort:SortReadouts")
-_ECHOES, _CINE = _own("prepare.echoes:NumberEchoes", "prepare.cine:BinCardiacPhases")
+_RELABEL = _own("prepare.echoes:NumberEchoes", "prepare.cine:BinCardiacPhases")
 _PREPARE = _own(
     "prepare.assemble:AssembleFrames",
     "prepare.content:CheckContent",
@@ -103,7 +103,7 @@ def reconstruction_chain(
     check = () if _REVIEW in gadgets else (_CHECK,)
     return ChainSpec(
         description,
-        (*_SORT, *planners, _ECHOES, _CINE, *_PREPARE, *check, *gadgets, *_OUTPUT),
+        (*_SORT, *planners, *_RELABEL, *_PREPARE, *check, *gadgets, *_OUTPUT),
         defaults,
         bool(planner),
     )
@@ -139,7 +139,7 @@ _BUILT_IN = {
         "Closed loop for a sequence with its own order: a verdict after each shot, then like default.",
         (
             *_SORT,
-            _ECHOES,
+            *_RELABEL,
             *_own("loop.supervisor:Supervise"),
             *_PREPARE,
             *_own("loop.reviewer:ReviewAverages"),

@@ -17,7 +17,7 @@ from ksteer_gadgets.mrd.header import Limit
 from ksteer_gadgets.planning.verdict import GO_ON, REPEAT, STOP
 from ksteer_sequences.phantoms import coil_sensitivities, head_slice, smooth_phase
 from ksteer_sequences.sources import white_noise
-from tests.scans import along, coil_images, header, lines, phantom, reconstruct, spokes
+from tests.scans import along, coil_images, header, kspace_of, lines, phantom, reconstruct, spokes
 from tests.support import public_data
 
 SHAPE = (63, 56)
@@ -244,3 +244,38 @@ def test_spokes_are_averaged_too():
         / (np.abs(noisy.data) - np.abs(exact.data))[0, 0][tissue].std()
     )
     assert float(noisy.meta["EstimatedSnr"][0]) == pytest.approx(true_snr, rel=0.1)
+
+
+def test_a_sharp_echo_is_no_spike():
+    scan = FixedScan(np.ones((1, *SHAPE)), coil_sensitivities(1, SHAPE), snr=10)
+    assert not supervised(scan, repeat_spoiled=True).repeated
+
+
+def test_averages_whose_phase_varies_across_the_image_are_added_as_magnitudes():
+    y = np.linspace(-1, 1, 64)[:, None]
+    kspaces = [kspace_of(phantom() * np.exp(1j * slope * y)) for slope in (0, 3, 0.2, -3)]
+    readouts = [readout for n, kspace in enumerate(kspaces) for readout in lines(kspace, average=n)]
+    outcome = reconstruct(header(average=(0, 3)), readouts, "supervised")
+    assert outcome.error() < 0.01 and "as magnitude images" in outcome.text
+
+
+@pytest.mark.parametrize("kind", ["embedded", "embedded once", "separate"])
+def test_reference_lines_serve_every_average(kind):
+    scan = fixed(4, snr=10, averages=4, acceleration=2, marks="cycling")
+    trains, scout = scan.trains(), []
+    if kind == "separate":
+        centre = trains[0]._replace(lines=np.array([(0, row) for row in range(20, 44)]))
+        scout = [readout.replace(flags=flags.CALIBRATION, segment=0) for readout in scan.play(centre, 99)]
+
+    def play(index, shot):
+        for readout in scan.play(trains[index], shot):
+            if readout.head.idx.kspace_encode_step_1 % 2 == 0:
+                yield readout
+            elif kind == "embedded" or (kind == "embedded once" and not readout.head.idx.average):
+                yield readout.replace(flags=flags.CALIBRATION)
+
+    done = supervise(
+        scan.header, scan.noise_scan() + scout, len(trains), play, target_snr=11 if scout else 12.5
+    )
+    assert next(verdict.judged for verdict in done.order.verdicts if verdict.action == STOP) == 3 * 6
+    assert error(done, scan) < 0.12 and not done.warnings

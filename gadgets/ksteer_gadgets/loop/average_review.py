@@ -36,9 +36,8 @@ from ksteer_gadgets.loop.trace import ATTRIBUTE, Trace
 from ksteer_gadgets.recon.iterative import measurement_of
 
 Prepared = Frame | CartesianVolume
-_CANCELLING, _NOTABLE, _DOUBTFUL = 0.3**2, 0.1**2, 0.05**2
-"""Squared distances between aligned averages from which: they are not added so; the user is warned; and the
-shots within each are checked."""
+_NOTABLE, _DOUBTFUL = 0.1**2, 0.05**2
+"""Squared distances between aligned averages from which the user is warned, and their shots are checked."""
 
 
 @dataclass(kw_only=True)
@@ -84,9 +83,7 @@ class AverageReview:
             LineGrid.of(calibration) if isinstance(calibration, np.ndarray) else calibration,
             self.region_of(info, total.averages.shape),
         )
-        is_merged = (
-            self.may_merge and total.distance < _CANCELLING and not isinstance(frame, NonCartesianFrame)
-        )
+        is_merged = self.may_merge and total.agrees and not isinstance(frame, NonCartesianFrame)
         return finding(
             snr=estimate.snr,
             spoiled=frozenset(spoiled),

@@ -10,6 +10,7 @@ from ksteer_gadgets.algorithms.data.shots import VOLUME_POSE_SIZE
 from ksteer_gadgets.algorithms.motion.averages import Averages
 from ksteer_gadgets.algorithms.motion.judgement import LEAST_DAMAGE, MOST_SPOILED_SHARE
 
+_CANCELLING = 0.3**2
 _STRAY_FACTOR = 4
 """An average is left out only if it is this many times further from the others than they are apart."""
 
@@ -98,6 +99,11 @@ class Sum:
         """The largest among the averages that are added."""
         strays = self.strays
         return max(distance for number, distance in self._apart().items() if number not in strays)
+
+    @property
+    def agrees(self) -> bool:
+        """Whether the averages can be added as they are. Those of a diffusion scan cannot."""
+        return self.distance < _CANCELLING and len(self.strays) <= MOST_SPOILED_SHARE * len(self._shots)
 
     def combined(self, spoiled: Collection[int]) -> tuple[LineGrid, LineGrid | None, float]:
         """As `Averages.combined`, without the strays and these shots."""

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from ksteer_gadgets.algorithms.motion import bursts
-from ksteer_gadgets.algorithms.motion.spikes import without_spikes
+from ksteer_gadgets.algorithms.motion.spikes import has_spike
 from ksteer_gadgets.errors import KsteerError
 from ksteer_gadgets.gadget import Progress, Scan
 from ksteer_gadgets.layout import roles
@@ -48,13 +48,12 @@ class Screening:
         """Marks the newest shot, and any earlier one that it shows up."""
         shot, kinds = ledger.shots[-1], defaultdict(list)
         for line in shot.lines:
-            kinds[
-                ledger.key_of(line), line.head.flags & flags.REVERSE, line.data[:, kept_samples(line)].shape
-            ].append(line)
+            shape = line.data[:, kept_samples(line)].shape
+            kinds[ledger.key_of(line), line.head.flags & flags.REVERSE, shape].append(line)
         for kind, lines in kinds.items():
             if (samples := _samples(lines)).shape[-1] < bursts.FEWEST_SAMPLES:
                 continue
-            if without_spikes(samples)[1].any():
+            if has_spike(samples, _centre(lines[0])):
                 shot.spoiled_by = SPIKE
             planes = self._planes(lines)
             for plane in np.unique(planes):
@@ -77,15 +76,9 @@ class Screening:
         self, ledger: ShotLedger, lines: list[Readout], samples: np.ndarray, kind: tuple[object, ...]
     ) -> None:
         known = self._spectrograms[kind]
-        number, encoding, kept = (
-            len(ledger.shots) - 1,
-            encoding_of(self._scan.header, lines[0]),
-            kept_samples(lines[0]),
-        )
+        number, encoding = len(ledger.shots) - 1, encoding_of(self._scan.header, lines[0])
         sizes, steps = np.maximum([encoding.encoded.matrix[:2], encoding.acceleration], 1)
-        echo_share = (
-            (lines[0].head.center_sample or samples.shape[-1] // 2) - (kept.start or 0)
-        ) / samples.shape[-1]
+        echo_share = _centre(lines[0]) / samples.shape[-1]
 
         def has_burst(spectrograms: np.ndarray, judged: int) -> bool:
             others = [own for n, own in known.items() if n != judged and ledger.shots[n].spoiled_by != BURST]
@@ -135,6 +128,10 @@ class Screening:
 
 def _samples(lines: list[Readout]) -> np.ndarray:
     """(coil, readout, sample)."""
-    return stack_samples([Readout(r.head, r.data[:, kept_samples(r)], r.trajectory) for r in lines]).swapaxes(
-        0, 1
-    )
+    kept = [Readout(line.head, line.data[:, kept_samples(line)], line.trajectory) for line in lines]
+    return stack_samples(kept).swapaxes(0, 1)
+
+
+def _centre(line: Readout) -> int:
+    """Among the samples that are kept."""
+    return (line.head.center_sample or line.data.shape[1] // 2) - kept_samples(line).start

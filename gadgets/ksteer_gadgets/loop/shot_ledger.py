@@ -2,7 +2,7 @@
 
 import math
 from collections import defaultdict
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Collection, Iterable
 from dataclasses import dataclass
 
 import numpy as np
@@ -17,6 +17,8 @@ from ksteer_gadgets.mrd.header import Header
 from ksteer_gadgets.mrd.messages import Readout
 from ksteer_gadgets.prepare.side_readouts import FrameKey
 
+_SHARED_ROLES = (roles.REFERENCE, roles.PHASE_CORRECTION, roles.COIL_CORRECTION)
+"""These may come once, for all echoes and averages."""
 _TISSUE_SHARE = 0.3
 """Slices with less than this share of the best one's SNR hold little but air."""
 
@@ -51,6 +53,7 @@ class ShotLedger(Record):
         self._by_key: dict[FrameKey, dict[int, None]] = defaultdict(dict)
         """The shots of each image, as an ordered set."""
         self._originals: dict[tuple[object, ...], int] = {}
+        self._lengths: dict[tuple[object, ...], int] = {}
         self._reviewed: set[tuple[FrameKey, int]] = set()
         self._readout_count = 0
 
@@ -66,22 +69,25 @@ class ShotLedger(Record):
                 self.images[key] = Completion(encoding, is_cartesian(encoding, [readout]))
             self.images[key].add(readout, len(self.shots))
 
-    def _identity(self, readouts: list[Readout]) -> tuple[object, ...]:
+    def _identity(self, readouts: Iterable[Readout]) -> tuple[object, ...]:
+        """Of the first line among them."""
         first = next(readout for readout in readouts if roles.role_of(readout) == roles.IMAGING)
         return *identity(first), self.key_of(first).user
 
     def length_of(self, readouts: list[Readout], line_count: int) -> int | None:
         """The lines that a shot which begins so will have, if it is a repeat or ends an average."""
-        if (original := self._originals.get(self._identity(readouts))) is not None:
-            return len(self.shots[original].lines)
+        if length := self._lengths.get(self._identity(readouts)):
+            return length
         newest = readouts[-1].head.idx.average
         is_last = all(newest in each.whole and not each.unfinished_share for each in self.images.values())
         return line_count if is_last and self.is_complete and newest == readouts[0].head.idx.average else None
 
     def add_shot(self, readouts: list[Readout]) -> None:
         number = len(self.shots)
-        original = self._originals.setdefault(self._identity(readouts), number)
+        first, last = self._identity(readouts), self._identity(reversed(readouts))
+        original = self._originals.setdefault((first, last), number)
         self.shots.append(shot := Shot(readouts, original))
+        self._lengths[first] = len(shot.lines)
         self.parts.append(Part([number]) if original == number else Part([], [original]))
         for key, average in {(self.key_of(line), line.head.idx.average) for line in shot.lines}:
             self._by_key[key][number] = None
@@ -156,44 +162,29 @@ class ShotLedger(Record):
         self, key: FrameKey, averages: Collection[int] | None, *, without_spoiled: bool = False
     ) -> list[Readout]:
         """For one image. A repeat replaces a spoiled shot; with `without_spoiled`, so does any average."""
-        lost, numbers = set(self.lost), self.shots_of(key)
-        shots = [self.shots[n] for n in numbers if n in lost or not self.shots[n].spoiled_by]
-        shots = [
-            shot
-            for shot in shots
-            if averages is None
-            or any(r.head.idx.average in averages for r in (shot.readouts[0], shot.readouts[-1], *shot.lines))
-        ]
+        lost = set(self.lost)
+        shots = [self.shots[n] for n in self.shots_of(key) if n in lost or not self.shots[n].spoiled_by]
         if without_spoiled and lost:
-            sound = {position(line) for shot in shots if not shot.spoiled_by for line in shot.lines}
-            shots = [
-                shot
-                for shot in shots
-                if not (shot.spoiled_by and sound.issuperset(map(position, shot.lines)))
-            ]
+            wanted = (line for shot in shots if not shot.spoiled_by for line in shot.lines)
+            sound = {
+                position(line) for line in wanted if averages is None or line.head.idx.average in averages
+            }
+            shots = [shot for shot in shots if not shot.spoiled_by or {*map(position, shot.lines)} - sound]
         by_role = defaultdict(list)
-        for readout in (readout for shot in shots for readout in shot.readouts):
-            if self.key_of(readout) == key and (averages is None or readout.head.idx.average in averages):
-                by_role[roles.role_of(readout)].append(readout)
-        # Reference lines and phase-correction readouts may have come once, for all echoes and averages.
-        serving = defaultdict(list)
-        for readout in [*self.others, *self.shots[numbers[0]].readouts]:
-            role = roles.role_of(readout)
-            is_shared = (
-                role != roles.IMAGING and role != roles.NAVIGATOR and readout.head.idx.slice == key.slice
-            )
-            if is_shared and (
-                role not in by_role
-                or readout.head.scan_counter < self.shots[numbers[0]].readouts[0].head.scan_counter
-                or self.key_of(readout) == key
-            ):
-                serving[role].append(readout)
-        chosen = {
-            readout.head.scan_counter: readout
-            for each in (*by_role.values(), *serving.values())
-            for readout in each
-        }
-        return [chosen[number] for number in sorted(chosen)]
+        for readout in (r for shot in shots for r in shot.readouts if r.head.idx.slice == key.slice):
+            by_role[roles.role_of(readout)].append(readout)
+        chosen = [
+            r for r in self.others if r.head.idx.slice == key.slice and roles.role_of(r) in _SHARED_ROLES
+        ]
+        for role, readouts in by_role.items():
+            own = [
+                r
+                for r in readouts
+                if self.key_of(r) == key and (averages is None or r.head.idx.average in averages)
+            ]
+            first = readouts[0].head.idx.average
+            chosen += own or [r for r in readouts if role in _SHARED_ROLES and r.head.idx.average == first]
+        return sorted(chosen, key=lambda readout: readout.head.scan_counter)
 
     def lost_in(self, readouts: list[Readout]) -> list[int]:
         numbers = self.shot_numbers()[[readout.head.scan_counter for readout in readouts]]

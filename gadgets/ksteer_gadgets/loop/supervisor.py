@@ -56,18 +56,15 @@ class Supervise(Repeats):
         self._goal = Goal(
             target_error=None,
             target_snr=self.target_snr or None,
-            ceiling=limit.maximum - limit.minimum + 1 if limit else _MOST_AVERAGES,
+            ceiling=limit.maximum - limit.minimum + 1 if limit else _MOST_AVERAGES if self.target_snr else 1,
             repeat_share=self.repeat_share,
         )
         self._users, self._ends, self._was_whole = declared_user_counters(scan), ShotEnds(scan), True
         self._open(0)
         if self.plan_carrier != "none" and scan.to_gadgetron:
             raise KsteerError("stock Gadgetron cannot carry message 1028; take the verdicts over ZeroMQ")
-        if (
-            self.plan_carrier == "none"
-            and not scan_id(scan.header)
-            and (self.target_snr or self.repeat_spoiled)
-        ):
+        is_heard = self.plan_carrier != "none" or scan_id(scan.header) or scan.is_recording
+        if (self.target_snr or self.repeat_spoiled) and not is_heard:
             scan.warn("verdicts cannot reach a sequence: the header has no ksteer_scan or measurementID")
 
     def _open(self, frame: int) -> None:
@@ -217,5 +214,4 @@ class Supervise(Repeats):
         if is_merged and findings:
             yield from (each.merged(meta) for each in findings if each.merged)
         else:
-            del findings
             yield Batch(readouts, self._supervision(key, None, **meta))

@@ -116,6 +116,7 @@ class AssembleFrames(Gadget):
                 self._open[key].add(readout, (*position(readout), idx.average))
                 self._held_bytes += held_bytes(readout)
             last_role = role
+        self._phases_interleave = batch.supervision.average is None
         frames = self._close(key) if key in self._open else []
         for frame in frames:
             frame.info.supervision = batch.supervision

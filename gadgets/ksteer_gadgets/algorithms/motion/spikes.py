@@ -4,7 +4,7 @@ import numpy as np
 
 _SPIKE_RATIO = 30
 """A spike's power over its neighbours'. The signal of an object in the field of view reaches 11 at most."""
-_SPIKE_WINDOW = 8
+_SPIKE_WINDOW, _ECHO_REACH = 8, 2
 
 
 def without_spikes(samples: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -13,6 +13,12 @@ def without_spikes(samples: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     if spiked.any():
         samples = np.where(spiked, (np.roll(samples, 2, -1) + np.roll(samples, -2, -1)) / 2, samples)
     return samples, np.asarray(spiked.any(axis=1))
+
+
+def has_spike(samples: np.ndarray, centre: int) -> bool:
+    """For one shot, whose few lines may not show their echo: `centre` is the sample of kx = 0."""
+    spiked = np.flatnonzero(_spiked_samples(samples).any(axis=0))
+    return bool((np.abs(spiked - centre) > _ECHO_REACH).any())
 
 
 def _spiked_samples(samples: np.ndarray) -> np.ndarray:
@@ -31,6 +37,6 @@ def _spiked_samples(samples: np.ndarray) -> np.ndarray:
         (power > _SPIKE_RATIO * alone) | (power > _SPIKE_RATIO**2 * paired)
     )
     # The echo itself is such a peak if the object fills the field of view.
-    echo = int(np.median(power, axis=0).argmax())
-    spiked[:, max(echo - 2, 0) : echo + 3] = False
+    for echo in (int(np.median(power, axis=0).argmax()), count // 2):
+        spiked[:, max(echo - _ECHO_REACH, 0) : echo + _ECHO_REACH + 1] = False
     return spiked & (around > 0)
