@@ -278,4 +278,6 @@ def test_reference_lines_serve_every_average(kind):
         scan.header, scan.noise_scan() + scout, len(trains), play, target_snr=11 if scout else 12.5
     )
     assert next(verdict.judged for verdict in done.order.verdicts if verdict.action == STOP) == 3 * 6
-    assert error(done, scan) < 0.12 and not done.warnings
+    whole = [readout for index in range(3 * 6) for readout in play(index, index)]
+    usual = reconstruct(scan.header, scan.noise_scan() + scout + whole, "default")
+    assert error(done, scan) < 1.05 * error(usual, scan) and not done.warnings
