@@ -19,6 +19,8 @@ NAMES = (
     "moving_subject",
     "head_motion",
     "head_speed",
+    "supervised",
+    "verdict_latency",
     "bloch",
     "bloch_trains",
     "plan_latency",

@@ -98,7 +98,7 @@ def low_field() -> None:
 
 def still_scans() -> None:
     slices, repeating = [kspace for half, _, kspace in real_slices() if half == "held out"], 0
-    for seed in range(100):
+    for seed in range(100, 200):
         rng, kspace = np.random.default_rng(seed), slices[seed % len(slices)]
         images = to_image(resize_centred(kspace, np.minimum(kspace.shape[1:], 160)))
         scan = FixedScan(

@@ -11,7 +11,9 @@ FEWEST_SAMPLES, FEWEST_OTHERS = 16, 4
 _BANDS = 16
 _WINDOWS, _ECHO_REACH = 7, 0.2
 """Windows whose middle is within this share of the readout from the echo are not judged."""
-_RAISED, _CHANCE = 3, 4
+_USUAL = 0.8
+"""The quantile of other readouts that is their usual level. The median may be of lines far weaker."""
+_RAISED, _CHANCE = 2.5, 3
 """A level is raised at this many times the usual, plus this over the independent samples in each value."""
 _ECHO_SHARE, _LEAKED_SHARE = 0.06, 0.05
 """The most that signal keeps of its level at the echo, and that it leaks into empty bands."""
@@ -49,7 +51,7 @@ def has_burst(
 
     def excess(level: Callable[[np.ndarray], np.ndarray], factor: float) -> float:
         """What the shot adds to that level, over the usual."""
-        own, usual = level(shot[:, is_outer]), np.median(level(others[:, is_outer]), axis=0)
+        own, usual = level(shot[:, is_outer]), np.quantile(level(others[:, is_outer]), _USUAL, axis=0)
         usual = np.maximum(usual, leaked * np.median(level(spread(others)), axis=0))
         at_echo = level(shot[:, ~is_outer].max(axis=1, keepdims=True))
         is_raised = own > factor * usual + _ECHO_SHARE * at_echo + leaked * level(spread(shot))
