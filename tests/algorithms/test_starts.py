@@ -9,7 +9,7 @@ from ksteer_gadgets.algorithms.fourier import to_kspace
 from ksteer_gadgets.algorithms.operators.coils import Coils
 from ksteer_gadgets.algorithms.operators.sense import Sense
 from ksteer_gadgets.algorithms.pocs.linear_start import linear_start
-from ksteer_gadgets.algorithms.solvers.warm_start import warm_start
+from ksteer_gadgets.algorithms.solvers.warm_start import following_motion, warm_start
 from ksteer_sequences.phantoms import coil_sensitivities, head_slice, smooth_phase
 from tests import trajectories
 from tests.support import assert_close
@@ -30,9 +30,12 @@ def test_even_lines_unfold_in_closed_form_whatever_the_matrix(rows, folds, first
 def started(image):
     frame = Measurement.along(np.ones((21, 128)), trajectories.radial(21, 128), HEAD.shape)
     normal = Sense(frame.fourier, Coils(coil_sensitivities(4, HEAD.shape)[None])).normal
-    return warm_start(HEAD[None], normal, normal(image[None].astype(np.complex64)))
+    target = normal(image[None].astype(np.complex64))
+    return following_motion(warm_start(HEAD[None], normal, target), normal, target)
 
 
-def test_a_warm_start_follows_gain_and_motion():
-    moved = 3j * shift(HEAD, (0.7, -0.5))
+def test_a_warm_start_follows_gain_and_motion_but_not_contrast():
+    moved, brighter = 3j * shift(HEAD, (0.7, -0.5)), HEAD.copy()
     assert np.linalg.norm(started(moved).image[0] - moved) < 0.5 * np.linalg.norm(3j * HEAD - moved)
+    brighter[24:36, 24:36] *= 1.5
+    assert started(brighter) is None

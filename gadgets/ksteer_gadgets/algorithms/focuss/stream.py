@@ -19,21 +19,21 @@ from ksteer_gadgets.algorithms.priors.wavelets import noise_threshold
 from ksteer_gadgets.algorithms.solvers.continuation import Pace, settle
 from ksteer_gadgets.algorithms.solvers.descent import Descent, Inertia
 from ksteer_gadgets.algorithms.solvers.stopping import Outcome, run_steps
-from ksteer_gadgets.algorithms.solvers.warm_start import warm_start
+from ksteer_gadgets.algorithms.solvers.warm_start import following_motion, warm_start
 from ksteer_gadgets.algorithms.trajectories.gridding import grid
 from ksteer_gadgets.errors import KsteerError
 
 # The fastest settings tried whose error matched that of far slower ones, on phantoms and brain slices.
 _COLD = Pace(decay=0.8, tolerance=1.3e-3, unseen_share=0.18)
 _COLD_GRADIENTS = Pace(decay=0.85, tolerance=1e-3, unseen_share=0.08)
-_WARM = Pace(decay=0.8, tolerance=6e-3, unseen_share=0.45)
+# Each with its first threshold as a multiple of the start's misfit.
+_WARM = Pace(decay=0.8, tolerance=6e-3, unseen_share=0.45), 0.15
+_MOVED = Pace(decay=0.6, tolerance=2e-2, unseen_share=1.5), 0.3
 _STEP, _INERTIA = 2.1, Inertia(0.77, 0.15)
 # A longer step takes a higher threshold: this many times that for a step of 1.
 _THRESHOLD_FACTORS = {"wavelets": 1.6, "gradients": 2.2}
 # As a share of the image's bright level.
 _COLD_THRESHOLD = 0.1
-# A warm start's first threshold is this many times its misfit.
-_THRESHOLD_PER_MISFIT = 0.15
 # A small local change barely moves the whole image, so these frames cannot stop on convergence.
 _STILL_ITERATIONS = 10
 _TOLERATED_LOSS = 0.02
@@ -107,8 +107,11 @@ class FocussStream:
         start, product, first_share = target, None, _COLD_THRESHOLD
         pace = _COLD_GRADIENTS if options.variant == "gradients" else _COLD
         if warm := warm_start(self._previous, sense.normal, target):
-            start, product, pace = warm.image, warm.product, _WARM
-            first_share = min(first_share, _THRESHOLD_PER_MISFIT * warm.misfit)
+            # With a fixed trajectory, no later frame would mend the errors of a moved start.
+            is_turning = self._solved and not np.array_equal(self._solved.frame.sampling, frame.sampling)
+            moved = following_motion(warm, sense.normal, target) if is_turning else None
+            (start, product, misfit), (pace, per_misfit) = (moved, _MOVED) if moved else (warm, _WARM)
+            first_share = min(first_share, per_misfit * misfit)
 
         step = min(_STEP_RECOVERY * self._step, _STEP)
         descent = Descent(sense.normal, target, start, step, _INERTIA, start_product=product)

@@ -8,7 +8,7 @@ _WINDOW = 0.03
 """As a share of the field of view."""
 _DAMPING = 0.1
 """As a share of the mean energy of the edges. Regions without any then stay put."""
-_MOST_LEFT = 0.9
+_MOST_LEFT = 0.7
 """Motion that leaves more of the difference than this is a fit to noise, or to a change of contrast."""
 
 

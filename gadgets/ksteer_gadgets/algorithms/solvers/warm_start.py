@@ -23,21 +23,23 @@ class WarmStart(NamedTuple):
 
 
 def warm_start(previous: np.ndarray, normal: Normal, target: np.ndarray) -> WarmStart | None:
-    """`previous` (set, *spatial), scaled and moved to explain the new data; None if it cannot."""
+    """The multiple of `previous` (set, *spatial) that best explains the new data; None if none does."""
     if previous.shape != target.shape or not previous.any():
         return None
-    start = _scaled(previous / np.abs(previous).max(), normal, target)
-    # The normal operator is nearly a convolution, so its product moves as the image does.
-    if start and (flow_px := find_flow(start.product[0], target[0])) is not None:
-        moved = _scaled(displaced(start.image, flow_px), normal, target)
-        return moved if moved and moved.misfit < start.misfit else start
-    return start
-
-
-def _scaled(image: np.ndarray, normal: Normal, target: np.ndarray) -> WarmStart | None:
+    image = previous * (1 / np.abs(previous).max())
     product = normal(image)
     gain = complex(np.vdot(image, target)) / max(float(np.vdot(image, product).real), 1e-30)
-    if not abs(gain) * np.abs(image).max() < _LARGEST_PEAK * np.abs(target).max():
+    if not abs(gain) < _LARGEST_PEAK * np.abs(target).max():
         return None
     misfit = float(np.linalg.norm(target - gain * product) / np.linalg.norm(target))
     return WarmStart(gain * image, gain * product, misfit) if misfit < _LARGEST_MISFIT else None
+
+
+def following_motion(start: WarmStart, normal: Normal, target: np.ndarray) -> WarmStart | None:
+    """A start that has moved with the object; None unless motion explains much of the misfit."""
+    # The normal operator is nearly a convolution, so its product moves as the image does.
+    if (flow_px := find_flow(start.product[0], target[0])) is None:
+        return None
+    # Only what the samples do not see needs to move. The target gives the rest.
+    moved = warm_start(displaced(start.image - start.product, flow_px) + target, normal, target)
+    return moved if moved and moved.misfit < start.misfit else None
