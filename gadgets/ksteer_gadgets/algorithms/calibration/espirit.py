@@ -42,10 +42,9 @@ def espirit(
     coil_count, shape, block = len(kspace), shape or kspace.shape[1:], calibration_shape(mask)
     if coil_count > 1 and (block < np.minimum(shape, 2)).any():
         raise KsteerError("coil sensitivities need at least 2 adjacent lines through the centre of k-space")
-    # A volume has ample calibration patches, and its kernel and grid cost far more, so both are smaller.
-    centre_size, widest, coarse_size = (
-        (CENTRE_SIZE, 6 if coil_count <= 6 else 5, 48) if len(shape) < 3 else (20, 4, 28)
-    )
+    # The kernel and the grid cost far more with many coils, and in a volume, which has ample patches.
+    slice_sizes = (CENTRE_SIZE, 6, 48) if coil_count <= 6 else (CENTRE_SIZE, 5, 32)
+    centre_size, widest, coarse_size = slice_sizes if len(shape) < 3 else (20, 4, 28)
     sampled = resize_centred(np.asarray(mask, bool), np.minimum(mask.shape, centre_size).tolist())
     centre = resize_centred(kspace, sampled.shape) * sampled
     if coil_count == 1 or not centre.any():

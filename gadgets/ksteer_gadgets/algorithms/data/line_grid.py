@@ -1,6 +1,7 @@
 """A Cartesian volume's k-space, held as its acquired lines."""
 
 from collections.abc import Callable, Sequence
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -9,7 +10,7 @@ from ksteer_gadgets.algorithms.compute.arrays import frequencies
 from ksteer_gadgets.algorithms.fourier import resize_centred, to_image
 from ksteer_gadgets.algorithms.trajectories.coverage import is_centred_block
 
-_LINES_AT_ONCE = 256
+_LINES_AT_ONCE, _PLANES_AT_ONCE = 256, 8
 
 
 class LineGrid(NamedTuple):
@@ -104,7 +105,11 @@ class LineGrid(NamedTuple):
                 self.data[start : start + _LINES_AT_ONCE] = to_image(
                     self.data[start : start + _LINES_AT_ONCE], (-1,)
                 )
-            return lambda plane: self.filled(self.data[..., plane])
+            # Neighbouring planes share their cache lines, so they are fetched together.
+            fetch = lru_cache(1)(lambda first: self.data[..., first : first + _PLANES_AT_ONCE].T.copy())
+            return lambda plane: self.filled(
+                fetch(plane - plane % _PLANES_AT_ONCE)[plane % _PLANES_AT_ONCE].T
+            )
         partitions, rows = np.divmod(self.targets, self.shape[1])
         kept, which = np.unique(rows, return_inverse=True)
         stack = np.zeros((len(kept), self.shape[0], *self.data.shape[1:]), np.complex64)

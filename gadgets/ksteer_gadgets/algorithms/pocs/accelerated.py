@@ -15,12 +15,14 @@ from ksteer_gadgets.algorithms.pocs.linear_start import linear_start
 from ksteer_gadgets.algorithms.priors import Prior
 from ksteer_gadgets.algorithms.priors.edges import Edges
 from ksteer_gadgets.algorithms.priors.texture import find_texture
-from ksteer_gadgets.algorithms.solvers.projections import FIRST_THRESHOLD, project_and_shrink
+from ksteer_gadgets.algorithms.solvers.projections import FIRST_THRESHOLD, PACE, project_and_shrink
 from ksteer_gadgets.algorithms.solvers.stopping import Outcome
 from ksteer_gadgets.algorithms.solvers.warm_start import warm_start
 
 _LARGEST_SURPRISE = 0.05
 """No warm start from a frame whose residual exceeds this share of the bright level at any pixel."""
+_AMPLE_SAMPLES, _TWO_WAY_PACE = 2, PACE._replace(slowest_decay=0.78)
+"""With so many samples to a pixel, aliasing that is spread along both axes clears sooner."""
 _LEAST_DECAY = 0.1
 """Undoing a deeper decay would add more noise than detail."""
 
@@ -69,8 +71,17 @@ def solve_accelerated(
             len(frame.shape), levels, find_texture(frame.scaled(1 / scale).kspace, fourier.mask, maps[0])
         )
     thresholds = first, strength * Edges.last_threshold(noise)
-    outcome = project_and_shrink(normal, target, estimate, prior, thresholds, iterations, deadline_s)
+    is_easy = _has_gaps_both_ways(fourier.mask) and coils.count * fourier.mask.mean() >= _AMPLE_SAMPLES
+    pace = _TWO_WAY_PACE if is_easy else PACE
+    outcome = project_and_shrink(
+        normal, target, estimate, prior, thresholds, iterations, deadline_s, pace=pace
+    )
     return replace(outcome, image=frame.restored(coils.forward(outcome.image * scale)))
+
+
+def _has_gaps_both_ways(mask: np.ndarray) -> bool:
+    """As in the planes of a volume, and unlike lines with a partial echo."""
+    return all(np.count_nonzero(np.diff(mask, axis=axis), axis=axis).max(initial=0) > 2 for axis in (-2, -1))
 
 
 def _lacks_centre(mask: np.ndarray) -> bool:
