@@ -81,8 +81,8 @@ class Pocs(LineMethod):
         if isinstance(frame, MovedVolume):
             yield self._at_rest(frame)
             return
-        if not frame.info.series.plane:
-            start_compiling(_USUAL_ITERATIONS * frame.mask.size * (frame.info.plane_count - 1))
+        if frame.info.plane_count > 1 and not frame.info.series.plane:
+            start_compiling(_USUAL_ITERATIONS * frame.mask.size * frame.info.plane_count)
         # Until the kernels are compiled, planes go one by one, so that timing does not decide which use them.
         is_last = frame.info.is_last_plane or not is_compiling()
         for solved, solution, warnings in self._planes.add(self._job(frame), is_last=is_last):

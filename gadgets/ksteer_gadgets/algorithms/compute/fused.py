@@ -15,8 +15,10 @@ import numpy as np
 
 from ksteer_gadgets.cache import cache_dir
 
-# Over this many pixels times solver steps, NumPy loses about the time that numba and FFTW take to load.
+# Over this many pixels times solver steps, NumPy loses about the time that numba takes to load.
 _PIXELS_WORTH_LOADING = 100 * 256**2
+_LEAST_PIXELS = 200**2
+"""A smaller step loses as much as this one, to the overhead of NumPy's calls."""
 _pixels_done = 0
 
 summed: Callable[[Any], Any] = np.sum
@@ -27,14 +29,14 @@ def lanes(*bounds: Any) -> tuple[Any]:
 
 
 def is_compiling() -> bool:
-    """Whether kernels run on numba and transforms on FFTW, as they do in a server from the start."""
+    """Whether kernels run on numba, as they do in a server from the start."""
     return "numba" in sys.modules
 
 
 def start_compiling(pixels: int = _PIXELS_WORTH_LOADING) -> None:
-    """Switch to numba and FFTW: at once, or when the `pixels` of solver steps add up to enough."""
+    """Switch to numba: at once, or when the `pixels` of solver steps add up to enough."""
     global _pixels_done
-    _pixels_done += pixels
+    _pixels_done += max(pixels, _LEAST_PIXELS)
     if _pixels_done >= _PIXELS_WORTH_LOADING and not is_compiling():
         importlib.import_module("numba")
 
