@@ -281,3 +281,10 @@ def test_reference_lines_serve_every_average(kind):
     whole = [readout for index in range(3 * 6) for readout in play(index, index)]
     usual = reconstruct(scan.header, scan.noise_scan() + scout + whole, "default")
     assert error(done, scan) < 1.05 * error(usual, scan) and not done.warnings
+
+
+def test_large_slices_are_reviewed_over_the_shots_that_follow(monkeypatch):
+    monkeypatch.setattr("ksteer_gadgets.loop.supervisor._PROMPT_BYTES", 0)
+    done = supervised(fixed(slices=3, snr=5, averages=4), target_snr=6.5)
+    stop = next(verdict.judged for verdict in done.order.verdicts if verdict.action == STOP)
+    assert 2 * 24 < stop <= 2 * 24 + 3 * 3 and done.snr == pytest.approx(5 * 2**0.5, rel=0.1)

@@ -54,7 +54,7 @@ class ShotLedger(Record):
         """The shots of each image, as an ordered set."""
         self._originals: dict[tuple[object, ...], int] = {}
         self._lengths: dict[tuple[object, ...], int] = {}
-        self._reviewed: set[tuple[FrameKey, int]] = set()
+        self.reviewed: set[tuple[FrameKey, int]] = set()
         self._readout_count = 0
 
     def key_of(self, readout: Readout) -> FrameKey:
@@ -93,7 +93,7 @@ class ShotLedger(Record):
             self._by_key[key][number] = None
             # The later averages are aligned with the first.
             whole = self.images[key].whole
-            self._reviewed -= {(key, each) for each in (whole if whole[:1] == [average] else [average])}
+            self.reviewed -= {(key, each) for each in (whole if whole[:1] == [average] else [average])}
 
     @property
     def average_count(self) -> int:
@@ -122,16 +122,14 @@ class ShotLedger(Record):
         sound = {shot.original for shot in self.shots if not shot.spoiled_by}
         return [number for original, number in newest.items() if original not in sound]
 
-    def take_unreviewed(self) -> list[tuple[FrameKey, int]]:
-        """The whole averages that are new, or have gained a shot."""
-        due = [
-            (key, n)
-            for key, each in self.images.items()
-            for n in each.whole
-            if (key, n) not in self._reviewed
-        ]
-        self._reviewed.update(due)
-        return due
+    @property
+    def unreviewed(self) -> list[tuple[FrameKey, int]]:
+        """The whole averages that are new, or have gained a shot, earliest first."""
+        whole = ((key, number) for key, each in self.images.items() for number in each.whole)
+        return sorted(
+            (each for each in whole if each not in self.reviewed),
+            key=lambda each: self.images[each[0]].whole.index(each[1]),
+        )
 
     def ask_for_checks(self, is_wanted: Callable[[FrameKey, AverageReviewed], bool]) -> None:
         """Those images are reviewed again, and from now on, with their shots checked against one another."""
@@ -140,7 +138,7 @@ class ShotLedger(Record):
                 each.can_be_checked and is_wanted(key, each) for each in findings.values()
             ):
                 self.checked.add(key)
-                self._reviewed -= {(key, average) for average in self.images[key].whole}
+                self.reviewed -= {(key, average) for average in self.images[key].whole}
 
     def shot_numbers(self) -> np.ndarray:
         """By `scan_counter`; -1 for a readout of no shot."""

@@ -1,5 +1,6 @@
 """The gadget that judges each shot of a sequence which keeps its own order."""
 
+import itertools
 import math
 from collections import defaultdict
 from collections.abc import Iterator
@@ -19,12 +20,15 @@ from ksteer_gadgets.loop.screening import MOTION, Screening
 from ksteer_gadgets.loop.shot_ledger import ShotLedger, weakest_snr
 from ksteer_gadgets.mrd.messages import AcquisitionHeader, Readout
 from ksteer_gadgets.planning.plan import scan_id
-from ksteer_gadgets.planning.verdict import CARRIERS, REPEAT, STOP
+from ksteer_gadgets.planning.verdict import CARRIERS, GO_ON, REPEAT, STOP, Verdict
 from ksteer_gadgets.prepare.parts import held_bytes
 from ksteer_gadgets.prepare.side_readouts import FrameKey
 from ksteer_gadgets.settings import setting
 
 _MOST_AVERAGES = 1 << 16
+_PROMPT_BYTES, _SHOTS_PER_REVIEW = 3 << 20, 3
+"""Interleaved slices end their averages in quick succession. Those of more bytes than this take longer to
+review than a shot lasts, so their reviews are spread over the shots that follow."""
 _INTERLEAVED = "the repetitions of this scan are interleaved; use the chain default"
 
 
@@ -114,30 +118,40 @@ class Supervise(Repeats):
         ledger, self._is_judged = self._ledger, True
         ledger.add_shot(readouts)
         self._screening.judge(ledger)
-        # A volume's guide lines have shown its poses, and preparing it would take many shots' time.
-        if self.target_snr or not self._screening.is_guided:
-            yield from self._review()
-        verdict = policy.verdict(ledger, self._goal)
-        if verdict.action == STOP and self.repeat_spoiled:
+        if self._screening.is_guided and not self.target_snr:
+            # A volume's guide lines have shown its poses, and preparing it would take many shots' time.
+            self._send(policy.verdict(ledger, self._goal))
+            return
+        average_bytes = self._held_bytes / len(ledger.images) / max(ledger.average_count, 1)
+        is_played = ledger.average_count >= self._goal.ceiling
+        at_once = None if is_played or len(ledger.images) == 1 or average_bytes < _PROMPT_BYTES else 0
+        yield from self._review(at_once)
+        if self.repeat_spoiled and policy.verdict(ledger, self._goal).action == STOP:
             ledger.ask_for_checks(lambda key, _: len(ledger.images[key].whole) == 1)
-            yield from self._review() if not self._screening.is_guided else ()
-            verdict = policy.verdict(ledger, self._goal)
+            yield from self._review(at_once)
+        verdict = policy.verdict(ledger, self._goal)
+        is_early = verdict.action == STOP and ledger.unreviewed and not ledger.has_stopped
+        self._send(replace(verdict, action=GO_ON) if is_early else verdict)
+        if verdict.judged % _SHOTS_PER_REVIEW == 0 or len(ledger.unreviewed) > len(ledger.images):
+            yield from self._review(most=1)
+
+    def _send(self, verdict: Verdict) -> None:
         if verdict.action == REPEAT:
-            ledger.shots[verdict.shot].asked_at = verdict.judged
-        ledger.has_stopped |= verdict.action == STOP
+            self._ledger.shots[verdict.shot].asked_at = verdict.judged
+        self._ledger.has_stopped |= verdict.action == STOP
         self.scan.publish_plan(replace(verdict, scan=scan_id(self.scan.header)))
         if self.plan_carrier != "none":
             self.scan.send_now(verdict.carried(self.plan_carrier))
 
-    def _review(self) -> Iterator[Batch]:
-        """Interleaved slices end an average in quick succession, too quick for their shots to be checked.
-
-        That waits until their averages disagree, or until a single average is all that there will be.
-        """
+    def _review(self, most: int | None = None) -> Iterator[Batch]:
+        """Checking a slice's shots takes longest, so it waits until its averages disagree, or it has one."""
         ledger = self._ledger
-        while due := ledger.take_unreviewed():
-            for key, average in due:
-                yield Batch(ledger.readouts_of(key, {average}), self._supervision(key, average))
+        for _ in itertools.islice(itertools.count(), most):
+            if not (due := ledger.unreviewed):
+                return
+            key, average = due[0]
+            ledger.reviewed.add((key, average))
+            yield Batch(ledger.readouts_of(key, {average}), self._supervision(key, average))
             ledger.ask_for_checks(lambda _, finding: finding.has_disagreed)
 
     def _supervision(self, key: FrameKey, average: int | None, **meta: str) -> Supervision:
@@ -151,7 +165,7 @@ class Supervise(Repeats):
             spoiled,
             repeats,
             meta,
-            key in ledger.checked or (len(ledger.images) == 1 and self.repeat_spoiled),
+            key in ledger.checked or (self.repeat_spoiled and 1 in (len(ledger.images), self._goal.ceiling)),
         )
 
     def hear(self, message: Upstream) -> None:
