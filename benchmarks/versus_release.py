@@ -4,11 +4,12 @@ The two take turns, after a round that compiles their kernels. Times are medians
 """
 
 import contextlib
+import itertools
 import socket
 import subprocess
 import sys
 import tempfile
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from functools import partial
 from pathlib import Path
 
@@ -42,11 +43,11 @@ def compare(name: str, old: Run, new: Run, rounds: int, share: float, error_rati
     return [name, *times, f"{new_error:.3g} / {old_error:.3g}", f"{new_error / old_error:.3f}", error_ratio]
 
 
-def replayed(launcher: list[str], path: Path, truths: np.ndarray | None, chain: str = "default") -> Run:
+def replayed(launcher: list[str], path: Path, truths: Sequence[np.ndarray] | None) -> Run:
     def run() -> tuple[float, float]:
         with tempfile.TemporaryDirectory() as name:
             command = [sys.executable, "-m", "ksteer_server", "replay", str(path.absolute()), "-o", "out.h5"]
-            seconds = run_processes(Path(name), [*launcher, *command, "--chain", chain]).seconds
+            seconds = run_processes(Path(name), [*launcher, *command]).seconds
             images = [each.data for each in read_messages(Path(name, "out.h5")) if isinstance(each, Image)]
         if truths is None:
             return seconds, np.nan
@@ -61,7 +62,7 @@ def cold_starts(versions: list[list[str]], _: Path) -> Iterator[Row]:
         print("The cold starts need the public data folder; set KSTEER_DATA.")
         return
     for name, truths in (
-        ("mrd/brain_4ch_r4.h5", np.array([next(line_cases()).truth])),
+        ("mrd/brain_4ch_r4.h5", [next(line_cases()).truth]),
         ("mrd/heart_radial_12ch_25spokes.h5", None),
         ("scanner/product_gre.dat", None),
     ):
@@ -69,36 +70,52 @@ def cold_starts(versions: list[list[str]], _: Path) -> Iterator[Row]:
         yield compare(f"Replay of `{Path(name).name}`", *runs, 7, 0.7)
 
 
+def streamed(port: int, scan: bytes, truths: Sequence[np.ndarray]) -> Run:
+    """The time of one frame on a warm server. The truths repeat."""
+
+    def run() -> tuple[float, float]:
+        reply = run_scan(port, [scan])
+        errors = list(map(relative_error, reply.images, itertools.cycle(truths)))
+        return reply.seconds / len(errors), float(np.mean(errors))
+
+    return run
+
+
+@contextlib.contextmanager
+def warm_ports(versions: list[list[str]]) -> Iterator[list[int]]:
+    with contextlib.ExitStack() as stack:
+        yield [stack.enter_context(warm_server(launcher=each)).port for each in versions]
+
+
 def interleaved(versions: list[list[str]], folder: Path) -> Iterator[Row]:
     shape, path = (96, 96), folder / "interleaved.h5"
+    header, readouts = plain_header(shape), tgrappa.scan(shape, 16, 3)[1]
+    truths = [tgrappa.truth(frame, shape) for frame in range(tgrappa.FRAMES)]
+    with warm_ports(versions) as ports:
+        old, new = (streamed(port, scan_bytes("default", header, readouts), truths) for port in ports)
+        yield compare("A frame of an interleaved series: 96², 16 coils, R = 3", old, new, 3, 0.4, 1.05)
+        linear = streamed(ports[1], scan_bytes("grappa", header, readouts), truths)
+        yield compare("The same, over the present `grappa`", linear, new, 3, 2, 1)
     with Hdf5Writer(path) as writer:
-        for message in (HeaderXml(header_to_xml(plain_header(shape))), *tgrappa.scan(shape, 16, 3)[1]):
+        for message in (HeaderXml(header_to_xml(header)), *readouts):
             writer.write(message)
-    truths = np.array([tgrappa.truth(frame, shape) for frame in range(tgrappa.FRAMES)])
-    old, new = (replayed(each, path, truths) for each in versions)
-    yield compare("Replay of an interleaved series: 96², 16 coils, R = 3, 120 frames", old, new, 3, 0.4, 1.05)
-    linear = replayed(versions[1], path, truths, "grappa")
-    yield compare("The same, over the present `grappa`", linear, new, 3, 2, 1)
+    yield compare(
+        "Replay of its 120 frames", *(replayed(each, path, truths) for each in versions), 3, 0.4, 1.05
+    )
 
 
 def live(versions: list[list[str]], _: Path) -> Iterator[Row]:
-    def run(port: int, scan: bytes, truths: list[np.ndarray]) -> tuple[float, float]:
-        reply = run_scan(port, [scan])
-        errors = [relative_error(image, truths[n % len(truths)]) for n, image in enumerate(reply.images)]
-        return (reply.arrivals_s[-1] - reply.arrivals_s[0]) / (len(errors) - 1), float(np.mean(errors))
-
-    with contextlib.ExitStack() as stack:
-        servers = [stack.enter_context(warm_server(launcher=each)) for each in versions]
+    with warm_ports(versions) as ports:
         for size in (128, 192):
             cycle = live_series.frame_cycle(size)
             readouts = (each for n in range(_LIVE_FRAMES) for each in live_series.readouts_of(cycle, n))
             scan = scan_bytes("focuss", plain_header((size, size), "radial"), readouts)
-            runs = (partial(run, server.port, scan, [frame[0] for frame in cycle]) for server in servers)
+            runs = (streamed(port, scan, [frame[0] for frame in cycle]) for port in ports)
             yield compare(f"A frame of the live radial series at {size}²", *runs, 3, 0.6)
 
 
 def whole_volume(versions: list[list[str]], folder: Path) -> Iterator[Row]:
-    truths = volume.write_scan(path := folder / "volume.h5")[None]
+    truths = [volume.write_scan(path := folder / "volume.h5")]
     yield compare("Replay of the volume", *(replayed(each, path, truths) for each in versions), 3, 0.5)
 
 
@@ -115,9 +132,7 @@ def line_plans(versions: list[list[str]], _: Path) -> Iterator[Row]:
     def run(port: int, bare: socket.socket, method: str) -> tuple[float, float]:
         return plan_latency.measure(port, bare, "lines", {"line_method": method}, _PLANS)[0] / 1000, np.nan
 
-    with contextlib.ExitStack() as stack:
-        bare = stack.enter_context(plan_latency.bare_echo())
-        old, new = (stack.enter_context(warm_server(launcher=each)).port for each in versions)
+    with plan_latency.bare_echo() as bare, warm_ports(versions) as (old, new):
         default = partial(run, new, bare, "spread")
         yield compare("The default line plan, over Eq. 12", partial(run, old, bare, "eq12"), default, 3, 1)
 
