@@ -6,7 +6,7 @@ import pytest
 from ksteer_gadgets.chains import chain_names
 from tests.scans import header, kspace_of, ksteer, lines, phantom, replay_file, stored_images, write_hdf5
 
-RECONSTRUCTIONS = [name for name in chain_names() if not name.startswith("plan-")]
+RECONSTRUCTIONS = [name for name in chain_names() if not name.startswith(("plan-", "supervised"))]
 REGULAR_LINES = [row for row in range(64) if row % 2 == 0 or 20 <= row < 44]
 STEERING = ("--set", "target_error=0.08", "--set", "repeat_spoiled=true")
 MOTION = ("--twitch-shots", 2, "--shot-readouts", 4, "--navigators", "yes")

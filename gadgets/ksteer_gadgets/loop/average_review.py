@@ -12,10 +12,9 @@ from scipy.ndimage import median_filter
 from ksteer_gadgets.algorithms.data.line_grid import LineGrid
 from ksteer_gadgets.algorithms.data.measurement import Measurement
 from ksteer_gadgets.algorithms.data.shots import Shots, distances_mm
-from ksteer_gadgets.algorithms.fourier import resize_centred, to_kspace
+from ksteer_gadgets.algorithms.fourier import to_kspace
 from ksteer_gadgets.algorithms.motion.averages import Averages
-from ksteer_gadgets.algorithms.motion.check import check_shots
-from ksteer_gadgets.algorithms.motion.judgement import LEAST_DAMAGE, MOST_SPOILED_SHARE, judge
+from ksteer_gadgets.algorithms.motion.judgement import LEAST_DAMAGE, MOST_SPOILED_SHARE
 from ksteer_gadgets.algorithms.operators.nufft import COARSE_TOLERANCE, Nufft
 from ksteer_gadgets.algorithms.planners.averaged_snr import AveragedSnr, averaged_snr
 from ksteer_gadgets.algorithms.trajectories.density import density_weights
@@ -37,7 +36,6 @@ from ksteer_gadgets.loop.trace import ATTRIBUTE, Trace
 from ksteer_gadgets.recon.iterative import measurement_of
 
 Prepared = Frame | CartesianVolume
-_GLANCE_CELLS = 64
 _NOTABLE, _DOUBTFUL = 0.1**2, 0.05**2
 """Squared distances between aligned averages from which the user is warned, and their shots are checked."""
 
@@ -100,9 +98,6 @@ class AverageReview:
     def _checked(self, frame: Frame, shots: Shots) -> tuple[Frame, dict[int, np.ndarray], set[int], bool]:
         """A slice without the motion between its shots; their poses; the spoiled; and if it was changed."""
         measured = measurement_of(frame)
-        is_large = shots.rows is not None and len(shots) > 2 * _GLANCE_CELLS
-        if is_large and (seen := _glance(shots, measured.noise_std)) is not None:
-            return frame, {}, seen, False
         finding, mended = review(measured, shots, None, Asked(correct_motion=self.correct_motion))
         assert finding.judgement and finding.check
         report.limits(shots, self.scan)
@@ -175,22 +170,6 @@ def _lines(frame: Prepared) -> tuple[LineGrid, float | None]:
     gridded = Measurement(frame.samples, fourier, known_noise_std=frame.info.noise_std)
     kspace = to_kspace(gridded.coil_images, range(1, 1 + len(frame.shape)))
     return LineGrid.of(kspace, np.ones(frame.shape, bool)), frame.info.noise_std and gridded.image_noise_std
-
-
-def _glance(shots: Shots, noise_std: float) -> set[int] | None:
-    """The shots with a nod, or None if more is amiss. A slice's central lines show it quickly."""
-    centre, reference = shots.cropped(_GLANCE_CELLS), shots.calibration
-    height = centre.shape[0]
-    centre = replace(
-        centre,
-        rows=(cast(np.ndarray, centre.rows) + height // 2 - shots.shape[0] // 2) % height,
-        calibration=None if reference is None else resize_centred(reference, centre.shape),
-    )
-    check = check_shots(centre, noise_std, None, is_thorough=False)
-    judgement = judge(centre, check, None)
-    restless = set(_restless(centre, judgement.poses)) - {-1}
-    is_still = check.is_compared and not (judgement.poses.any() or judgement.is_spoiled.any())
-    return restless if restless or is_still else None
 
 
 def _restless(shots: Shots, poses: np.ndarray) -> list[int]:

@@ -132,7 +132,13 @@ class Supervise(Repeats):
         verdict = policy.verdict(ledger, self._goal)
         is_early = verdict.action == STOP and ledger.unreviewed and not ledger.has_stopped
         self._send(replace(verdict, action=GO_ON) if is_early else verdict)
-        if verdict.judged % _SHOTS_PER_REVIEW == 0 or len(ledger.unreviewed) > len(ledger.images):
+        is_due = verdict.judged % _SHOTS_PER_REVIEW == 0 or len(ledger.unreviewed) > len(ledger.images)
+        # After the last average no shot is waiting, so its reviews are best left until then.
+        if (
+            is_due
+            and ledger.unreviewed
+            and len(ledger.images[ledger.unreviewed[0][0]].whole) < self._goal.ceiling
+        ):
             yield from self._review(most=1)
 
     def _send(self, verdict: Verdict) -> None:
