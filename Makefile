@@ -7,9 +7,8 @@ BIN := .venv/bin
 demo: .venv/with-base
 	$(BIN)/ksteer demo --out demo-output
 
-# Many tests wait on a server or a paced scan, so there is one more worker than cores.
 test: .venv/with-test
-	OPENBLAS_NUM_THREADS=1 $(BIN)/pytest --numprocesses $$(($$(nproc) + 1)) --maxprocesses 4 --dist worksteal
+	OPENBLAS_NUM_THREADS=1 $(BIN)/pytest --numprocesses auto --maxprocesses 4 --dist worksteal
 
 lint: .venv/with-test
 	$(BIN)/ruff check .
