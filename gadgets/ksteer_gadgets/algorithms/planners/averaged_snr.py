@@ -65,12 +65,9 @@ def averaged_snr(
         return AveragedSnr(math.nan)
     shape, coils = (*mean.shape, mean.data.shape[2]), mean.data.shape[1]
     share, is_whole = mean.acquired.sum() / math.prod(shape), mean.is_unbroken
-    judged = tuple(min(size, _VOLUME_SIDE if shape[0] > 1 else _SLICE_SIDE) for size in shape)
-    centre = (
-        (small := mean.resized(judged)).filled(small.data)
-        if is_whole
-        else _unaliased(mean, calibration, judged)
-    )
+    side = _VOLUME_SIDE if shape[0] > 1 else _SLICE_SIDE
+    judged = tuple(min(size, side) for size in shape)
+    centre = mean.centre(side) if is_whole else _unaliased(mean, calibration, judged)
     region = None if region is None else _resampled(region, judged)
     region = region if region is None or region.any() else None
     shown_std, excess, band, seen = noise_std or 0.0, 1.0, None, None

@@ -46,15 +46,17 @@ def stcr(
         temporal_strength: Multiplies the temporal weight alone.
         iterations: The steps of each pass, in place of stopping on convergence.
     """
-    options = StcrOptions(
+    series, options = _problem(
+        series_on_grid(kspace, mask),
+        noise_std=noise_std,
+        sensitivities=sensitivities,
         orders=orders,
         training=training,
         strength=strength,
         temporal_strength=temporal_strength,
         iterations=iterations,
     )
-    frames = [frame.knowing(noise_std, sensitivities) for frame in series_on_grid(kspace, mask)]
-    return reconstruct(PreparedSeries.of(frames), options).outcome.image
+    return reconstruct(series, options).outcome.image
 
 
 def stcr_radial(
