@@ -169,6 +169,8 @@ class Shots:
 
     def damage(self, poses: np.ndarray) -> np.ndarray:
         """(readout,): its share of the squared relative error of an image that ignores these poses."""
+        if not poses.any():
+            return np.zeros(len(self))
         factors = np.exp(poses[:, -1, None] + 1j * self._phases_rad(poses))
         # A factor that all samples share does not show in the image.
         factors = factors / (np.sum(self.shares * factors) or 1)

@@ -108,7 +108,8 @@ class FocussStream:
         pace = _COLD_GRADIENTS if options.variant == "gradients" else _COLD
         if warm := warm_start(self._previous, sense.normal, target):
             # With a fixed trajectory, no later frame would mend the errors of a moved start.
-            is_turning = self._solved and not np.array_equal(self._solved.frame.sampling, frame.sampling)
+            before = (self._solved.frame if self._solved else frame).sampling
+            is_turning = not np.array_equal(before, frame.sampling[: len(before)])
             moved = following_motion(warm, sense.normal, target) if is_turning else None
             (start, product, misfit), (pace, per_misfit) = (moved, _MOVED) if moved else (warm, _WARM)
             first_share = min(first_share, per_misfit * misfit)

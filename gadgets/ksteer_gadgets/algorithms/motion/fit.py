@@ -52,7 +52,8 @@ def fit_poses(evidence: Evidence, start: np.ndarray, errors: np.ndarray, rounds:
             break
     motion = newton.timed_part(poses)
     unmoved = poses - motion * (np.arange(POSE_SIZE) != LOG_GAIN)
-    return Fit(motion, errors, newton.doubt(shots), _misfit_share(evidence, unmoved, surprise[0]))
+    misfit_share = _misfit_share(evidence, unmoved, surprise[0]) if motion.any() else 1.0
+    return Fit(motion, errors, newton.doubt(shots), misfit_share)
 
 
 def _misfit_share(evidence: Evidence, unmoved: np.ndarray, after: np.ndarray) -> float:
