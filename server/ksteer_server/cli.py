@@ -1,6 +1,8 @@
 """The `ksteer` command."""
 
 import argparse
+import atexit
+import gc
 import importlib
 import io
 import os
@@ -13,6 +15,7 @@ from ksteer_gadgets.errors import describe
 
 _COMMANDS = ("demo", "serve", "replay", "inspect", "scan", "plan", "sequence", "chains", "gadgetron", "keys")
 _INTERRUPTED = 130
+_OBJECTS_PER_COLLECTION = 20_000
 
 
 class _Parser(argparse.ArgumentParser):
@@ -74,7 +77,11 @@ def command_parser(arguments: Sequence[str]) -> argparse.ArgumentParser:
 def main(arguments: Sequence[str] | None = None) -> int:
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")
-    arguments = sys.argv[1:] if arguments is None else arguments
+    if arguments is None:
+        arguments = sys.argv[1:]
+        # The process is ours. Most of its objects come from imports, and searching those for cycles is slow.
+        gc.set_threshold(_OBJECTS_PER_COLLECTION if arguments[:1] == ["replay"] else gc.get_threshold()[0])
+        atexit.register(gc.freeze)
     args = command_parser(arguments).parse_args(arguments)
     # ksteer's own threads use the cores; BLAS's would spin beside them.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")

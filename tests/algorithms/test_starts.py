@@ -5,8 +5,10 @@ import pytest
 from scipy.ndimage import shift
 
 from ksteer_gadgets.algorithms.data.measurement import Measurement
+from ksteer_gadgets.algorithms.focuss import FocussStream
 from ksteer_gadgets.algorithms.fourier import to_kspace
 from ksteer_gadgets.algorithms.operators.coils import Coils
+from ksteer_gadgets.algorithms.operators.nufft import Nufft
 from ksteer_gadgets.algorithms.operators.sense import Sense
 from ksteer_gadgets.algorithms.pocs.linear_start import linear_start
 from ksteer_gadgets.algorithms.solvers.warm_start import following_motion, warm_start
@@ -39,3 +41,14 @@ def test_a_warm_start_follows_gain_and_motion_but_not_contrast():
     assert np.linalg.norm(started(moved).image[0] - moved) < 0.5 * np.linalg.norm(3j * HEAD - moved)
     brighter[24:36, 24:36] *= 1.5
     assert started(brighter) is None
+
+
+def test_only_a_frame_that_motion_explains_well_takes_the_quick_pace():
+    maps, stream, counts = coil_sensitivities(4, HEAD.shape), FocussStream(), []
+    for number, shift_px in enumerate((0, 0.4, 2.6)):
+        path = trajectories.radial(21, 128)
+        turn = np.exp(1j * np.pi * number / 63) * (path @ (1, 1j))
+        path = np.stack([turn.real, turn.imag], axis=-1)
+        samples = Nufft(path, HEAD.shape).forward(maps * shift(HEAD, (shift_px, 0)))
+        counts.append(stream.reconstruct(Measurement.along(samples, path, HEAD.shape)).iterations)
+    assert counts[1] <= 3 < 8 <= counts[2]

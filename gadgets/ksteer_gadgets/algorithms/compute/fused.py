@@ -33,6 +33,11 @@ def is_compiling() -> bool:
     return "numba" in sys.modules
 
 
+def free_pixels(pixels: int) -> int:
+    """Of a kernel's work, what threads can share. On NumPy they would lose more in waiting for the GIL."""
+    return pixels if is_compiling() else 0
+
+
 def start_compiling(pixels: int = _PIXELS_WORTH_LOADING) -> None:
     """Switch to numba: at once, or when the `pixels` of solver steps add up to enough."""
     global _pixels_done

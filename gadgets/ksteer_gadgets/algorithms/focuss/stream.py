@@ -28,7 +28,10 @@ _COLD = Pace(decay=0.8, tolerance=1.3e-3, unseen_share=0.18)
 _COLD_GRADIENTS = Pace(decay=0.85, tolerance=1e-3, unseen_share=0.08)
 # Each with its first threshold as a multiple of the start's misfit.
 _WARM = Pace(decay=0.8, tolerance=6e-3, unseen_share=0.45), 0.15
-_MOVED = Pace(decay=0.6, tolerance=2e-2, unseen_share=1.5), 0.3
+_MOVED = Pace(decay=0.6, tolerance=4e-2, unseen_share=3, fewest_steps=2), 0.3
+_FOLLOWED_MISFIT = 0.025
+"""Breathing and sway leave a moved start less than this. A beating heart leaves twice as much, and would blur
+at the quick pace."""
 _STEP, _INERTIA = 2.1, Inertia(0.77, 0.15)
 # A longer step takes a higher threshold: this many times that for a step of 1.
 _THRESHOLD_FACTORS = {"wavelets": 1.6, "gradients": 2.2}
@@ -52,6 +55,7 @@ class FocussStream:
         self._layout: tuple | None = None
         self._mixing, self._least_kept_share = np.ones((1, 1)), 0.0
         self._solved: SolvedFrame | None = None
+        self._was_moving = False
 
     def reconstruct(self, frame: Measurement, *, deadline_s: float | None = None) -> Outcome:
         """`deadline_s` is a value of `time.monotonic()`."""
@@ -110,8 +114,10 @@ class FocussStream:
             # With a fixed trajectory, no later frame would mend the errors of a moved start.
             before = (self._solved.frame if self._solved else frame).sampling
             is_turning = not np.array_equal(before, frame.sampling[: len(before)])
-            moved = following_motion(warm, sense.normal, target) if is_turning else None
-            (start, product, misfit), (pace, per_misfit) = (moved, _MOVED) if moved else (warm, _WARM)
+            moved = following_motion(warm, sense.normal, target, self._was_moving) if is_turning else None
+            self._was_moving = moved is not None
+            start, product, misfit = moved or warm
+            pace, per_misfit = _MOVED if moved and misfit < _FOLLOWED_MISFIT else _WARM
             first_share = min(first_share, per_misfit * misfit)
 
         step = min(_STEP_RECOVERY * self._step, _STEP)

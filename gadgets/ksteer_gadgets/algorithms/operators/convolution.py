@@ -6,6 +6,7 @@ from functools import cached_property, partial
 import numpy as np
 
 from ksteer_gadgets.algorithms.compute.convolvers import Plane, Rows, held
+from ksteer_gadgets.algorithms.compute.fused import free_pixels
 from ksteer_gadgets.algorithms.compute.threads import even_parts, for_each, run_parallel, split
 from ksteer_gadgets.algorithms.operators.coils import Coils
 
@@ -80,7 +81,7 @@ class Convolution:
             columns, own = strip
             results[..., columns] = _along_rows(own, images[..., columns].mT, self._gains).mT
 
-        for_each(convolve, coils.strips, coils.maps[0].size)
+        for_each(convolve, coils.strips, free_pixels(coils.maps[0].size))
         return results
 
     def _by_coils(self, coils: Coils, images: np.ndarray) -> np.ndarray:

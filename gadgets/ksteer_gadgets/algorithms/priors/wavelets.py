@@ -13,7 +13,7 @@ from functools import lru_cache
 
 import numpy as np
 
-from ksteer_gadgets.algorithms.compute.fused import Fused, lanes, summed
+from ksteer_gadgets.algorithms.compute.fused import Fused, free_pixels, lanes, summed
 from ksteer_gadgets.algorithms.compute.threads import run_parallel, split
 
 # A band's planes then fit a core's cache.
@@ -61,7 +61,7 @@ class Wavelets:
             [threshold * self.threshold_per_level**level for level in range(self.levels)], float
         )
         rule = (float(self.exponent or 0), float(self.imaginary_factor), self.as_gradient)
-        count = len(split(planes.size, 2 * planes.size))
+        count = len(split(planes.size, free_pixels(2 * planes.size)))
         run_parallel(lambda i: _shrink(planes, results, places, thresholds, rule, i, count), range(count))
         return results.reshape(images.shape)
 

@@ -22,6 +22,7 @@ class Pace(NamedTuple):
     """or when its pixels change by less than this share of the threshold."""
     slowest_decay: float = 0.0
     """The slowest decay of the threshold, used while the image (of brightness 1) is still changing."""
+    fewest_steps: int = 3
 
 
 def settle(descent: Descent, prior: Prior, first: float, last: float, pace: Pace) -> Iterator[np.ndarray]:
@@ -31,7 +32,7 @@ def settle(descent: Descent, prior: Prior, first: float, last: float, pace: Pace
         change = descent.advance(prior, threshold)
         yield descent.estimate
         # The second bound ends the descent towards a last threshold of zero.
-        if threshold <= max(last, 1e-3 * first) and descent.count > 2:
+        if threshold <= max(last, 1e-3 * first) and descent.count >= pace.fewest_steps:
             pixel_change = change * math.sqrt(descent.energy / descent.estimate.size)
             if change < pace.tolerance or pixel_change < pace.unseen_share * threshold:
                 return

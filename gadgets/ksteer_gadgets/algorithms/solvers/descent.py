@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ksteer_gadgets.algorithms.compute.arrays import flat_parts
-from ksteer_gadgets.algorithms.compute.fused import Fused, lanes, summed
+from ksteer_gadgets.algorithms.compute.fused import Fused, free_pixels, lanes, summed
 from ksteer_gadgets.algorithms.compute.threads import run_parallel, split
 from ksteer_gadgets.algorithms.priors import Prior
 from ksteer_gadgets.errors import KsteerError
@@ -95,7 +95,7 @@ class Descent:
 def _in_parts(kernel: Fused, arrays: tuple[np.ndarray, ...], *factors: float) -> list[float]:
     """The sums that a kernel returns, over all threads' parts of the arrays."""
     flat = [flat_parts(array) for array in arrays]
-    parts = split(len(flat[0]), arrays[0].size // 2)
+    parts = split(len(flat[0]), free_pixels(arrays[0].size // 2))
     if len(parts) == 1:
         return kernel(*map(np.float32, factors), *flat)
     sums = run_parallel(

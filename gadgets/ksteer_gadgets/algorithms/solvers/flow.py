@@ -8,11 +8,12 @@ _WINDOW = 0.03
 """As a share of the field of view."""
 _DAMPING = 0.1
 """As a share of the mean energy of the edges. Regions without any then stay put."""
-_MOST_LEFT = 0.7
-"""Motion that leaves more of the difference than this is a fit to noise, or to a change of contrast."""
+_MOST_LEFT = (0.7, 0.85)
+"""Motion that leaves more of the difference is a fit to noise, or to a change of contrast. The second holds
+for a subject who was already moving, and may be turning back."""
 
 
-def find_flow(before: np.ndarray, after: np.ndarray) -> np.ndarray | None:
+def find_flow(before: np.ndarray, after: np.ndarray, was_moving: bool = False) -> np.ndarray | None:
     """(y, x): how far away in `before`, in pixels, each pixel of `after` lay. None if nothing moved."""
     if before.ndim != 2 or min(before.shape) < 2:
         return None
@@ -26,7 +27,7 @@ def find_flow(before: np.ndarray, after: np.ndarray) -> np.ndarray | None:
     nodes = 2 * (pull - skew / energy * pull.conj()) / (energy - np.abs(skew) ** 2 / energy)
     flow_px = blur.adjoint(nodes) * (1 / blur.adjoint(np.ones_like(nodes)).real)
     left = np.linalg.norm(changes - (slopes * flow_px.conj()).real)
-    return flow_px if left < _MOST_LEFT * np.linalg.norm(change) else None
+    return flow_px if left < _MOST_LEFT[was_moving] * np.linalg.norm(change) else None
 
 
 def displaced(images: np.ndarray, flow_px: np.ndarray) -> np.ndarray:

@@ -35,10 +35,12 @@ def warm_start(previous: np.ndarray, normal: Normal, target: np.ndarray) -> Warm
     return WarmStart(gain * image, gain * product, misfit) if misfit < _LARGEST_MISFIT else None
 
 
-def following_motion(start: WarmStart, normal: Normal, target: np.ndarray) -> WarmStart | None:
+def following_motion(
+    start: WarmStart, normal: Normal, target: np.ndarray, was_moving: bool = False
+) -> WarmStart | None:
     """A start that has moved with the object; None unless motion explains much of the misfit."""
     # The normal operator is nearly a convolution, so its product moves as the image does.
-    if (flow_px := find_flow(start.product[0], target[0])) is None:
+    if (flow_px := find_flow(start.product[0], target[0], was_moving)) is None:
         return None
     # Only what the samples do not see needs to move. The target gives the rest.
     moved = warm_start(displaced(start.image - start.product, flow_px) + target, normal, target)

@@ -147,7 +147,11 @@ def _tabulate(samples: np.ndarray, centres: np.ndarray) -> np.ndarray:
     reach = _TABLE_REACH_SAMPLES * _TABLE_STEPS_PER_SAMPLE
     fine = np.zeros((*virtual.shape[:-1], len(frequencies) * _TABLE_STEPS_PER_SAMPLE), np.complex64)
     fine[..., np.round(frequencies * len(frequencies)).astype(int)] = projections / np.abs(flat).max()
-    table = np.fft.ifft(fine, norm="ortho").take(np.arange(-reach, reach + 1), axis=-1, mode="wrap").transpose(1, 2, 0)
+    table = (
+        np.fft.ifft(fine, norm="ortho")
+        .take(np.arange(-reach, reach + 1), axis=-1, mode="wrap")
+        .transpose(1, 2, 0)
+    )
     return np.ascontiguousarray(
         table / np.sqrt(np.square(np.abs(table)).sum(axis=2).mean(axis=0).max()), np.complex64
     )
