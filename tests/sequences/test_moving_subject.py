@@ -115,8 +115,9 @@ def test_one_coil_repeats_the_lines_that_may_lie_before_or_after_a_move():
     assert scan.error(full_image(subject, False)) < 1.5 * min(stated(scan), 0.05)
 
 
-def test_a_falling_signal_shows_with_few_coils_and_no_navigators():
-    scan = scanned(head(2), "approach to steady state", protocol=Protocol())
+@pytest.mark.parametrize("coils", [2, 3, 4])
+def test_a_falling_signal_shows_with_few_coils_and_no_navigators(coils):
+    scan = scanned(head(coils), "approach to steady state", protocol=Protocol())
     assert "EstimatedError" not in scan.image.meta and "EstimatedError is withheld" in warnings_of(scan)
 
 

@@ -56,8 +56,12 @@ class Shots:
         """(readout,): other shots measure the same strong signal, so its strength can be compared."""
         if self.rows is None or self.is_navigator.any():
             return self.is_navigator | (self.rows is None)
-        # With several coils a repeat may be of a spoiled line, unless it ends the frame.
-        chosen = np.argmax(self.shares.sum(axis=1) * self.is_repeated) if self.has_lone_lines else -1
+        candidates = self.is_repeated
+        if not self.has_lone_lines:
+            # With several coils a repeat may be of a spoiled line, unless it spans the frame.
+            is_late = self.numbers >= self.numbers[-1] - 1
+            candidates = candidates & is_late & np.isin(self.entries, self.entries[self.numbers == 0])
+        chosen = np.argmax(self.shares.sum(axis=1) * candidates) if candidates.any() else -1
         return self.is_repeated & (self.entries == self.entries[chosen])
 
     @property
