@@ -65,6 +65,8 @@ class FrameInfo:
     """(virtual coil, coil), if the coils were compressed."""
     method: str | None = None
     """The reconstruction that the `default` chain picked."""
+    is_interleaved: bool = False
+    """It is one of a real-time series, whose average over time calibrates it."""
     deadline_s: float | None = None
     """`time.monotonic()` by which an iterative method should stop, noting so in `meta`."""
     meta: dict[str, str] = field(default_factory=dict)

@@ -10,6 +10,7 @@ from ksteer_gadgets.algorithms.fourier import to_kspace
 from ksteer_gadgets.algorithms.operators.coils import Coils
 from ksteer_gadgets.algorithms.operators.nufft import Nufft
 from ksteer_gadgets.algorithms.operators.sense import Sense
+from ksteer_gadgets.algorithms.pocs.accelerated import solve_accelerated
 from ksteer_gadgets.algorithms.pocs.linear_start import linear_start
 from ksteer_gadgets.algorithms.solvers.warm_start import following_motion, warm_start
 from ksteer_sequences.phantoms import coil_sensitivities, head_slice, smooth_phase
@@ -52,3 +53,16 @@ def test_only_a_frame_that_motion_explains_well_takes_the_quick_pace():
         samples = Nufft(path, HEAD.shape).forward(maps * shift(HEAD, (shift_px, 0)))
         counts.append(stream.reconstruct(Measurement.along(samples, path, HEAD.shape)).iterations)
     assert counts[1] <= 3 < 8 <= counts[2]
+
+
+def test_every_second_line_needs_few_steps_and_a_real_time_frame_fewer():
+    maps, lines = coil_sensitivities(12, HEAD.shape), np.arange(len(HEAD)) % 2 == 0
+    noise = np.random.default_rng(0).standard_normal((*maps.shape, 2)) @ (0.005, 0.005j)
+    frame = Measurement.on_grid(to_kspace(HEAD * maps) + noise, lines)
+    zero_filled, unfolded, quick = (
+        solve_accelerated(frame, maps[None], **options)
+        for options in ({"start": frame.coil_images}, {}, {"is_real_time": True})
+    )
+    errors = [np.linalg.norm(each.image - HEAD * maps) for each in (zero_filled, unfolded, quick)]
+    assert quick.iterations < unfolded.iterations < zero_filled.iterations / 2
+    assert errors[1] < 1.02 * errors[0] and errors[2] < 1.05 * errors[0]

@@ -26,6 +26,8 @@ class Hdf5Writer:
         self._group = self._file.create_group("dataset")
         self._tables: dict[str, h5py.Dataset] = {}
         self._readouts: list[Readout] = []
+        self._labels: dict[str, list[tuple[bytes, bytes]]] = {}
+        """Each series' headers and meta that are not yet written."""
 
     def write(self, message: Any) -> None:
         if isinstance(message, Readout):
@@ -52,10 +54,15 @@ class Hdf5Writer:
         if earlier is not None and (earlier.shape[1:], earlier.dtype) != (pixels.shape[1:], pixels.dtype):
             raise KsteerError(f"the images of {series} differ in size or type, which HDF5 cannot hold")
         self._append(f"{series}/data", pixels)
-        self._append(
-            f"{series}/header", np.frombuffer(stored_image_head(image, meta_xml), layouts.image_header_dtype)
-        )
-        self._append(f"{series}/attributes", np.array([meta_xml], _BYTES))
+        labels = self._labels.setdefault(series, [])
+        labels.append((stored_image_head(image, meta_xml), meta_xml))
+        if len(labels) == _BLOCK_ROWS:
+            self._flush_labels(series)
+
+    def _flush_labels(self, series: str) -> None:
+        heads, metas = zip(*self._labels.pop(series), strict=True)
+        self._append(f"{series}/header", np.frombuffer(b"".join(heads), layouts.image_header_dtype))
+        self._append(f"{series}/attributes", np.array(metas, _BYTES))
 
     def _flush_readouts(self) -> None:
         rows = np.zeros(len(self._readouts), layouts.acquisition_dtype)
@@ -83,6 +90,8 @@ class Hdf5Writer:
         try:
             if self._readouts:
                 self._flush_readouts()
+            for series in list(self._labels):
+                self._flush_labels(series)
         finally:
             self._file.close()
 

@@ -104,7 +104,7 @@ class MergeInterleaved(Gadget):
     @staticmethod
     def _with_calibration(frame: CartesianFrame, centre: np.ndarray) -> CartesianFrame:
         if frame.calibration is None:
-            frame.calibration = resize_centred(centre, frame.mask.shape)
+            frame.calibration, frame.info.is_interleaved = resize_centred(centre, frame.mask.shape), True
         return frame
 
     def finish(self) -> Iterator[CartesianFrame]:

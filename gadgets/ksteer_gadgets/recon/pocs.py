@@ -114,7 +114,12 @@ class Pocs(LineMethod):
             return lambda: (frame, Outcome(to_image(frame.kspace)), [])
         previous, warnings = self._previous.pop(info.series, None), list[str]()
         solve = partial(
-            self.solve, decay=decay, reference=reference, previous=previous, deadline_s=info.deadline_s
+            self.solve,
+            decay=decay,
+            reference=reference,
+            previous=previous,
+            deadline_s=info.deadline_s,
+            is_real_time=info.is_interleaved,
         )
         return lambda: (
             frame,
@@ -141,6 +146,7 @@ class Pocs(LineMethod):
         reference: np.ndarray | None = None,
         previous: np.ndarray | None = None,
         deadline_s: float | None = None,
+        is_real_time: bool = False,
     ) -> Outcome:
         if self.algorithm == "published":
             return solve_published(
@@ -164,4 +170,5 @@ class Pocs(LineMethod):
             start=to_image(extrapolate(frame, reference, decay).kspace) if self.wiener_start else None,
             previous=previous,
             deadline_s=deadline_s,
+            is_real_time=is_real_time,
         )

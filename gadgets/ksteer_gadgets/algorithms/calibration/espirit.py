@@ -13,7 +13,6 @@ from numpy.lib.stride_tricks import sliding_window_view
 
 from ksteer_gadgets.algorithms.calibration.low_resolution import waves
 from ksteer_gadgets.algorithms.compute.arrays import along_axes, unit_phase
-from ksteer_gadgets.algorithms.compute.fused import is_compiling
 from ksteer_gadgets.algorithms.data.compression import mix_coils, principal_coils
 from ksteer_gadgets.algorithms.fourier import resize_centred, root_sum_of_squares
 from ksteer_gadgets.algorithms.trajectories.coverage import CENTRE_SIZE, calibration_shape
@@ -43,7 +42,9 @@ def espirit(
     if coil_count > 1 and (block < np.minimum(shape, 2)).any():
         raise KsteerError("coil sensitivities need at least 2 adjacent lines through the centre of k-space")
     # The kernel and the grid cost far more with many coils, and in a volume, which has ample patches.
-    slice_sizes = (CENTRE_SIZE, 6, 48) if coil_count <= 6 else (CENTRE_SIZE, 5, 32)
+    # The planes of a volume, with their small square of reference lines, do as well with a narrower kernel.
+    is_plane = len(shape) == 2 and (block < np.minimum(mask.shape, CENTRE_SIZE)).all()
+    slice_sizes = (CENTRE_SIZE, 6, 48) if coil_count <= 6 else (CENTRE_SIZE, 4 if is_plane else 5, 32)
     centre_size, widest, coarse_size = slice_sizes if len(shape) < 3 else (20, 4, 28)
     sampled = resize_centred(np.asarray(mask, bool), np.minimum(mask.shape, centre_size).tolist())
     centre = resize_centred(kspace, sampled.shape) * sampled
@@ -91,7 +92,8 @@ def _signal_projector(centre: np.ndarray, sampled: np.ndarray, kernel: tuple[int
     complete = sliding_window_view(sampled, kernel).all(axis=axes)
     patches = np.moveaxis(sliding_window_view(centre, kernel, axes), 0, len(kernel))[complete]
     rows = patches.reshape(len(patches), -1)
-    energies, vectors = _eigh(rows.T @ rows.conj())
+    # SciPy's single precision would take half the time, but holds up the other threads.
+    energies, vectors = np.linalg.eigh(rows.T @ rows.conj())
     # Noise alone spreads the energies between two known edges (Marchenko and Pastur).
     rank = min(rows.shape)
     ratio = (rank / max(rows.shape)) ** 0.5
@@ -99,15 +101,6 @@ def _signal_projector(centre: np.ndarray, sampled: np.ndarray, kernel: tuple[int
     cut = max(_SINGULAR_VALUE_CUT**2 * energies[-1], min(noise_edge, energies[-min(rank, math.prod(kernel))]))
     signal = vectors[:, energies >= cut].astype(np.complex64)
     return (signal @ signal.conj().T).reshape(patches.shape[1:] * 2)
-
-
-def _eigh(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """SciPy keeps single precision, which halves the time, but is slow to import."""
-    if not is_compiling():
-        return np.linalg.eigh(matrix)
-    from scipy.linalg import eigh
-
-    return eigh(matrix, driver="evd", check_finite=False)
 
 
 def _pixel_operators(projector: np.ndarray, shape: list[int]) -> np.ndarray:

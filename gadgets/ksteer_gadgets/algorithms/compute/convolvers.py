@@ -17,6 +17,8 @@ from ksteer_gadgets.algorithms.compute.threads import cache_blocks, even_parts, 
 # Rows a power of two apart would compete for the same cache lines.
 _ROW_SLACK = 8
 _HELD_PER_THREAD = 8
+_MOST_SMALL_PIXELS = 50_000
+"""Such a plane fits a core's cache whole."""
 
 _local = threading.local()
 
@@ -27,8 +29,7 @@ class Rows:
     def __init__(self, count: int, length: int, padded: int, threads: int = 1) -> None:
         self.signals, self.spectra = (_aligned_zeros(count, padded + _ROW_SLACK) for _ in range(2))
         self.padding = self.signals[:, length:padded]
-        # NumPy is the quicker one for sizes with a prime factor above 13.
-        planned = pow(2 * 3 * 5 * 7 * 11 * 13, 32, padded) == 0
+        planned = _suits_fftw(padded)
         self.scale = np.float32(1 / padded if planned else 1)
         """What a transform and its inverse must be multiplied by."""
         pairs = [(self.signals[y, :padded], self.spectra[y, :padded]) for y in even_parts(count, threads)]
@@ -90,7 +91,33 @@ class Plane:
         run_parallel(call, self._rows.inverse)
 
 
-Convolver = TypeVar("Convolver", Rows, Plane)
+class SmallPlanes:
+    """For `count` images of `shape` without padding, which fill the first columns of `signals`.
+
+    It takes three calls, where a `Plane` for each takes dozens. Between calls, threads wait for the GIL.
+    """
+
+    def __init__(self, count: int, shape: tuple[int, ...]) -> None:
+        from ksteer_gadgets.algorithms.compute.planned_fft import plan_fft
+
+        self.signals = _aligned_zeros(count * shape[0], shape[1] + _ROW_SLACK).reshape(count, shape[0], -1)
+        planes = self.signals[..., : shape[1]]
+        self._forward, self._inverse = (
+            plan_fft(planes, planes, back, False, (1, 2)) for back in (False, True)
+        )
+
+    @staticmethod
+    def suit(shape: tuple[int, ...]) -> bool:
+        return shape[0] * shape[1] <= _MOST_SMALL_PIXELS and all(map(_suits_fftw, shape))
+
+    def convolve(self, gains: np.ndarray) -> None:
+        """`gains` is (y, x)."""
+        self._forward()
+        _multiply(self.signals.reshape(-1, self.signals.shape[2]), gains, np.float32(1 / gains.size))
+        self._inverse()
+
+
+Convolver = TypeVar("Convolver", Rows, Plane, SmallPlanes)
 
 
 def held(kind: type[Convolver], *sizes: Any) -> Convolver:
@@ -98,6 +125,11 @@ def held(kind: type[Convolver], *sizes: Any) -> Convolver:
     if not hasattr(_local, "make"):
         _local.make = lru_cache(_HELD_PER_THREAD)(lambda kind, sizes, _: kind(*sizes))
     return _local.make(kind, sizes, is_compiling())
+
+
+def _suits_fftw(size: int) -> bool:
+    """NumPy is the quicker one for sizes with a prime factor above 13."""
+    return pow(2 * 3 * 5 * 7 * 11 * 13, 32, size) == 0
 
 
 def _aligned_zeros(rows: int, columns: int) -> np.ndarray:
@@ -127,12 +159,14 @@ def _gather(source: np.ndarray, target: np.ndarray, padded: int) -> None:
 
 @Fused
 def _multiply(spectra: np.ndarray, gains: np.ndarray, scale: np.float32) -> None:
-    """`gains` has one row for each spectrum, or one for all."""
+    """The rows of `gains` repeat, if there are more spectra."""
     if len(gains) == 1:
         for y in lanes(len(spectra)):
             for x in lanes(gains.shape[1]):
                 spectra[y, x] *= scale * gains[0, x]
-    else:
-        for y in lanes(len(spectra)):
+        return
+    for top in range(0, len(spectra), len(gains)):
+        block = spectra[top : top + len(gains)]
+        for y in lanes(len(block)):
             for x in lanes(gains.shape[1]):
-                spectra[y, x] *= scale * gains[y, x]
+                block[y, x] *= scale * gains[y, x]

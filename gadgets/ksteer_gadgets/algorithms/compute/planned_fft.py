@@ -18,15 +18,17 @@ _PLANNING_LIMIT_S = 0.25
 _planner_lock = threading.Lock()
 
 
-def plan_fft(source: np.ndarray, target: np.ndarray, inverse: bool, measure: bool) -> Callable[[], None]:
-    """An unnormalised, uncentred transform along the last axis, which frees the GIL.
+def plan_fft(
+    source: np.ndarray, target: np.ndarray, inverse: bool, measure: bool, axes: tuple[int, ...] = (-1,)
+) -> Callable[[], None]:
+    """An unnormalised, uncentred transform along `axes`, which frees the GIL.
 
     To `measure` finds a quicker plan, takes time once per machine, and may overwrite both arrays.
     """
 
     def plan(*flags: str) -> Callable[[], None]:
         direction = "FFTW_BACKWARD" if inverse else "FFTW_FORWARD"
-        return pyfftw.FFTW(source, target, (-1,), direction, flags, 1, _PLANNING_LIMIT_S).execute
+        return pyfftw.FFTW(source, target, axes, direction, flags, 1, _PLANNING_LIMIT_S).execute
 
     with _planner_lock:
         if not measure:

@@ -42,7 +42,7 @@ class Check:
     is_compared: bool = True
     """False if the readouts are too few, or of a kind that cannot be compared, so that only spikes show."""
     suspicion: float = 0.0
-    """The largest of the errors in any check of this frame, also a quick one that was not borne out."""
+    """The largest of the errors that any check of this frame has left, but for spikes and what was repeated."""
 
 
 def check_shots(shots: Shots, noise_std: float, previous: Check | None, *, is_thorough: bool) -> Check:
@@ -63,17 +63,16 @@ def check_shots(shots: Shots, noise_std: float, previous: Check | None, *, is_th
             return SpokeEvidence(shots, noise_std / scale, radius_cells)
         return LineEvidence(shots, noise_std / scale, width)
 
-    suspicion = previous.suspicion if previous else 0.0
     with one_blas_thread():
         needs_more = is_thorough or fit.poses.any()
         if not needs_more:
             quick = fit_poses(evidence(*_QUICK), fit.poses, fit.errors, 1)
-            suspicion = max(suspicion, quick.errors.max())
             needs_more = quick.poses.any() or quick.errors.max() > _NOTABLE_ERROR
         if needs_more:
             rounds = _ROUNDS_AGAIN if fit.poses.any() and not is_thorough else _ROUNDS
             fit = fit_poses(evidence(*_THOROUGH), fit.poses, fit.errors, rounds)
-    return Check(*fit, is_spiked, suspicion=max(suspicion, fit.errors.max()))
+    left = float((fit if needs_more else quick).errors.max(initial=0, where=~(is_spiked | shots.is_repeated)))
+    return Check(*fit, is_spiked, suspicion=max(left, previous.suspicion if previous else 0))
 
 
 def _is_comparable(shots: Shots) -> bool:

@@ -5,7 +5,7 @@ from functools import cached_property, partial
 
 import numpy as np
 
-from ksteer_gadgets.algorithms.compute.convolvers import Plane, Rows, held
+from ksteer_gadgets.algorithms.compute.convolvers import Plane, Rows, SmallPlanes, held
 from ksteer_gadgets.algorithms.compute.fused import free_pixels
 from ksteer_gadgets.algorithms.compute.threads import even_parts, for_each, run_parallel, split
 from ksteer_gadgets.algorithms.operators.coils import Coils
@@ -50,7 +50,10 @@ class Convolution:
         self._padded = tuple(
             np.maximum(gains.shape, (shape[0], 1) if self._has_whole_lines else shape).tolist()
         )
-        self._gains = np.array(np.broadcast_to(gains, self._padded).mT, np.float32, order="C")
+        is_plain = len(shape) == 2 and self._padded == shape and not self._has_whole_lines
+        self._is_small = is_plain and SmallPlanes.suit(shape)
+        gains = np.broadcast_to(gains, self._padded)
+        self._gains = np.array(gains if self._is_small else gains.mT, np.float32, order="C")
         self.nbytes = self._gains.nbytes
 
     def apply(self, images: np.ndarray) -> np.ndarray:
@@ -81,7 +84,7 @@ class Convolution:
             columns, own = strip
             results[..., columns] = _along_rows(own, images[..., columns].mT, self._gains).mT
 
-        for_each(convolve, coils.strips, free_pixels(coils.maps[0].size))
+        for_each(convolve, coils.strips, free_pixels(coils.maps[0].size // 4))
         return results
 
     def _by_coils(self, coils: Coils, images: np.ndarray) -> np.ndarray:
@@ -89,6 +92,12 @@ class Convolution:
 
         def sum_over(part: slice) -> np.ndarray:
             total = np.zeros(images.shape, np.complex64)
+            if self._is_small:
+                planes = held(SmallPlanes, part.stop - part.start, shape)
+                coils.expand(images, part.start, planes.signals)
+                planes.convolve(self._gains)
+                coils.accumulate(planes.signals, part.start, total)
+                return total
             if len(shape) == 2:
                 plane = held(Plane, shape, self._padded, len(split(shape[0], images[0].size)))
                 coil_image, convolve = plane.signals[None], partial(plane.convolve, self._gains)

@@ -5,10 +5,12 @@ from itertools import islice
 
 import numpy as np
 
+from ksteer_gadgets.algorithms.calibration.centre import SCANT_LINES, calibration_lines
 from ksteer_gadgets.algorithms.calibration.espirit import cubic_weights
 from ksteer_gadgets.algorithms.compute.array_cache import ArrayCache
 from ksteer_gadgets.algorithms.data.measurement import Measurement
 from ksteer_gadgets.algorithms.fourier import resize_centred, to_image, to_kspace
+from ksteer_gadgets.algorithms.operators.cartesian import Cartesian
 from ksteer_gadgets.algorithms.operators.coils import Coils
 from ksteer_gadgets.algorithms.operators.sense import Sense
 from ksteer_gadgets.algorithms.solvers.conjugate_gradients import conjugate_gradients
@@ -16,25 +18,35 @@ from ksteer_gadgets.algorithms.solvers.conjugate_gradients import conjugate_grad
 _STEPS = 60
 """At R = 4 with 12 coils, these halve the error of a frame without central lines."""
 _LEAST_DAMPING = 1e-4
-_G_FACTORS, _THRESHOLD_FACTORS = (2.5, 3.5), (2.0, 10.0)
+_G_FACTORS, THRESHOLD_FACTORS = (2.5, 3.5), (2.4, 10.0)
 """The more the unfolding amplifies noise and the maps' errors, the higher the threshold must begin."""
 
 _unmixings: ArrayCache[np.ndarray] = ArrayCache(64 << 20)
 
 
+def suits_linear_start(grid: Cartesian) -> bool:
+    """Even lines unfold at once. Others repay the conjugate gradients only if they are few."""
+    return calibration_lines(grid.mask) < SCANT_LINES and bool(grid.mask.mean() < 0.45 or _even_folds(grid))
+
+
 def linear_start(frame: Measurement, coils: Coils, target: np.ndarray) -> tuple[np.ndarray, float]:
     """Images (set, *spatial) of brightness 1, like the `target`, and the factor on the first threshold."""
-    lines, damping = frame.grid.lines, (frame.noise_std / frame.brightness) ** 2
-    gaps = np.diff(lines)
-    is_even = len(frame.shape) == 2 and len(gaps) and not np.ptp(gaps) and frame.grid.has_whole_lines
-    if is_even and len(lines) >= frame.shape[0] // gaps[0]:
-        images, g_factor = _unfolded(frame, coils.maps, int(gaps[0]), damping)
+    damping = (frame.noise_std / frame.brightness) ** 2
+    if folds := _even_folds(frame.grid):
+        images, g_factor = _unfolded(frame, coils.maps, folds, damping)
         return images / np.float32(frame.brightness), float(
-            np.interp(g_factor, _G_FACTORS, _THRESHOLD_FACTORS)
+            np.interp(g_factor, _G_FACTORS, THRESHOLD_FACTORS)
         )
     normal = Sense(frame.fourier, coils).normal
     steps = conjugate_gradients(lambda images: normal(images) + damping * images, target, 1e-4)
-    return [target, *islice(steps, _STEPS)][-1], _THRESHOLD_FACTORS[-1]
+    return [target, *islice(steps, _STEPS)][-1], THRESHOLD_FACTORS[-1]
+
+
+def _even_folds(grid: Cartesian) -> int:
+    """The gap between whole lines that are evenly spaced from edge to edge; otherwise 0."""
+    gaps = np.diff(grid.lines)
+    is_even = len(grid.shape) == 2 and len(gaps) and not np.ptp(gaps) and grid.has_whole_lines
+    return int(gaps[0]) if is_even and len(grid.lines) >= grid.shape[0] // gaps[0] else 0
 
 
 def _unfolded(frame: Measurement, maps: np.ndarray, folds: int, damping: float) -> tuple[np.ndarray, float]:
