@@ -28,8 +28,8 @@ _AMBIGUOUS = 0.015**2
 """The expected damage from which a line is worth repeating."""
 _UNINFERRED_LINES = (5, 1)
 """Central lines that are never dropped, each side, for one coil and for several: a gap there costs most."""
-_SUSPECT_ERROR = 0.05**2
-"""Lines that disagree by this much get a witness. With 3 coils, a signal that falls to a third shows 0.08."""
+_SUSPECT_LINE, _SUSPECT_FRAME = 0.1**2, 0.045**2
+"""Of the energy. A signal that falls to a third leaves more than the second, though only at first."""
 _REFITTED = 0.02**2
 """Earlier trials of lines no longer count once the poses of their readouts change by this much damage."""
 
@@ -145,8 +145,8 @@ def _mend(
 
 def _witness(shots: Shots, check: Check) -> int | None:
     """The first shot's strongest line. Several coils need it only once their lines have disagreed."""
-    is_suspect = shots.has_lone_lines or check.suspicion > _SUSPECT_ERROR
-    if shots.rows is None or shots.is_navigator.any() or not is_suspect:
+    is_suspect = check.errors.max() > _SUSPECT_LINE or check.suspicion > _SUSPECT_FRAME
+    if shots.rows is None or shots.is_navigator.any() or not (is_suspect or shots.has_lone_lines):
         return None
     return int(np.argmax(shots.shares.sum(axis=1) * (shots.numbers == 0)))
 

@@ -42,7 +42,7 @@ class Check:
     is_compared: bool = True
     """False if the readouts are too few, or of a kind that cannot be compared, so that only spikes show."""
     suspicion: float = 0.0
-    """The largest of the errors that any check of this frame has left, but for spikes and what was repeated."""
+    """The largest share of the image's energy that any check of this frame has left unexplained."""
 
 
 def check_shots(shots: Shots, noise_std: float, previous: Check | None, *, is_thorough: bool) -> Check:
@@ -71,7 +71,7 @@ def check_shots(shots: Shots, noise_std: float, previous: Check | None, *, is_th
         if needs_more:
             rounds = _ROUNDS_AGAIN if fit.poses.any() and not is_thorough else _ROUNDS
             fit = fit_poses(evidence(*_THOROUGH), fit.poses, fit.errors, rounds)
-    left = float((fit if needs_more else quick).errors.max(initial=0, where=~(is_spiked | shots.is_repeated)))
+    left = float(shots.shares.sum(axis=1) @ ((fit if needs_more else quick).errors * ~is_spiked))
     return Check(*fit, is_spiked, suspicion=max(left, previous.suspicion if previous else 0))
 
 
