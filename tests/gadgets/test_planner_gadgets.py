@@ -2,6 +2,7 @@ import numpy as np
 import pytest
 
 from ksteer_gadgets.algorithms.fourier import to_kspace
+from ksteer_gadgets.algorithms.planners.realness import realness
 from ksteer_gadgets.errors import KsteerError
 from ksteer_gadgets.gadget import Scan
 from ksteer_gadgets.mrd import flags
@@ -10,6 +11,7 @@ from ksteer_gadgets.mrd.messages import Readout
 from ksteer_gadgets.planning.angle_planner import PlanAngles
 from ksteer_gadgets.planning.carriers import carried_plan
 from ksteer_gadgets.planning.line_planner import PlanLines
+from ksteer_gadgets.planning.line_scout import ScoutGrid
 from ksteer_gadgets.planning.plan import Plan
 from ksteer_sequences.phantoms import head_slice
 from ksteer_sequences.protocol import Protocol
@@ -231,3 +233,11 @@ def test_a_plan_drafted_before_the_last_scout_readout_gives_way_to_a_peak_in_it(
     bench.feed(scout)
     short.feed([*scout[:-2], scout[-2].replace(flags=scout[-1].head.flags)])
     assert (bench.plans[0].lines == short.plans[0].lines) != is_striped
+
+
+@pytest.mark.parametrize("count", [7, 8])
+def test_a_real_object_looks_real_with_or_without_the_scouts_last_column(count):
+    grid = ScoutGrid(SIZE, SIZE)
+    for readout in played(np.roll(np.abs(HEAD[:1]), 9, axis=-1), column_scout(PROTOCOL))[:count]:
+        grid.add_column(readout)
+    assert realness(grid.strip()) > 0.99

@@ -7,8 +7,8 @@ from ksteer_gadgets.mrd import flags
 from ksteer_gadgets.mrd.messages import Readout
 
 _STRIP_COLUMNS = 16
-_CENTRAL_OFFSETS = range(-4, 3)
-"""The columns that show the phase and the coils: all but the last of the usual scout."""
+_USUAL_OFFSETS = range(-4, 4)
+"""The columns of the usual scout, in the order that it plays them."""
 _ON_GRID = 0.51
 """A sample stands for a line within this many rows of it."""
 
@@ -73,12 +73,16 @@ class ScoutGrid:
 
     @property
     def is_one_short(self) -> bool:
-        """The central columns are in, and no others."""
-        return list(self._by_column) == [self._columns // 2 + offset for offset in _CENTRAL_OFFSETS]
+        """All of the usual scout is in, but for its last column."""
+        return list(self._by_column) == [self._columns // 2 + offset for offset in _USUAL_OFFSETS[:-1]]
 
     def strip(self) -> np.ndarray | None:
         """(coil, y, x) of the central columns alone, which is quicker than `kspace`."""
-        central = [self._by_column.get(self._columns // 2 + offset) for offset in _CENTRAL_OFFSETS]
+        central = [self._by_column.get(self._columns // 2 + offset) for offset in _USUAL_OFFSETS[1:]]
+        # A column without its mirror image would make a real object look complex.
+        central = [
+            None if mirror is None else own for own, mirror in zip(central, central[::-1], strict=True)
+        ]
         if len(shapes := {column.shape for column in central if column is not None}) != 1:
             return lines_strip(self.lines, self._rows) if self.lines else None
         empty = np.zeros(shapes.pop(), np.complex64)
