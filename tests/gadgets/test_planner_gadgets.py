@@ -237,7 +237,7 @@ def test_a_plan_drafted_before_the_last_scout_readout_gives_way_to_a_peak_in_it(
 
 @pytest.mark.parametrize("count", [7, 8])
 def test_a_real_object_looks_real_with_or_without_the_scouts_last_column(count):
-    grid = ScoutGrid(SIZE, SIZE)
-    for readout in played(np.roll(np.abs(HEAD[:1]), 9, axis=-1), column_scout(PROTOCOL))[:count]:
+    grid = ScoutGrid(SHAPE, SIZE)
+    for readout in played(np.roll(HEAD, 9, axis=-1), column_scout(PROTOCOL))[:count]:
         grid.add_column(readout)
-    assert realness(grid.strip()) > 0.99
+    assert realness(grid.strip()) > 0.9

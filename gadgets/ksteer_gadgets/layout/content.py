@@ -1,7 +1,7 @@
 """Whether Cartesian readouts encode an image at all."""
 
 from ksteer_gadgets.errors import KsteerError
-from ksteer_gadgets.layout.counters import position, step_limit
+from ksteer_gadgets.layout.counters import declared_centre, position
 from ksteer_gadgets.layout.echo import echo_sample, energy
 from ksteer_gadgets.layout.placeholder import is_placeholder
 from ksteer_gadgets.layout.steps import counters_of
@@ -15,8 +15,7 @@ _POINTS_PER_ROW = 8
 def lies_off_centre(readouts: list[Readout], encoding: Encoding) -> bool:
     """Whether all lines, or all partitions, lie to one side of the centre of k-space."""
     for step in (1, 2):
-        counters, limit = counters_of(readouts, step), step_limit(encoding, step)
-        centre = (limit and limit.center) or encoding.encoded.matrix[2 - step] // 2
+        counters, centre = counters_of(readouts, step), declared_centre(encoding, step)
         if counters.any() and not counters.min() <= centre <= counters.max():
             return True
     return False

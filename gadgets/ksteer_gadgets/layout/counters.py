@@ -30,6 +30,12 @@ def step_limit(encoding: Encoding, step: int) -> Limit | None:
     return limit if limit and limit.maximum > limit.minimum else None
 
 
+def declared_centre(encoding: Encoding, step: int) -> int:
+    """The counter of k = 0 along encoding step 1 or 2, going by the header alone."""
+    limit = step_limit(encoding, step)
+    return (limit and limit.center) or encoding.encoded.matrix[2 - step] // 2
+
+
 def position(readout: Readout) -> tuple[int, int]:
     return readout.head.idx.kspace_encode_step_1, readout.head.idx.kspace_encode_step_2
 

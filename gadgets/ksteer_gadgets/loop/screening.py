@@ -11,7 +11,7 @@ from ksteer_gadgets.algorithms.motion.spikes import has_spike
 from ksteer_gadgets.errors import KsteerError
 from ksteer_gadgets.gadget import Progress, Scan
 from ksteer_gadgets.layout import roles
-from ksteer_gadgets.layout.counters import encoding_of, position, step_limit
+from ksteer_gadgets.layout.counters import declared_centre, encoding_of, position
 from ksteer_gadgets.layout.samples import kept_samples
 from ksteer_gadgets.loop.shot_ledger import ShotLedger
 from ksteer_gadgets.mrd import flags
@@ -66,9 +66,7 @@ class Screening:
 
     def _planes(self, lines: list[Readout]) -> np.ndarray:
         """An object that varies little along z has its signal in a few partitions, so those stand alone."""
-        encoding = encoding_of(self._scan.header, lines[0])
-        limit = step_limit(encoding, 2)
-        centre = limit.center if limit and limit.center else encoding.encoded.matrix[0] // 2
+        centre = declared_centre(encoding_of(self._scan.header, lines[0]), 2)
         offsets = np.array([position(line)[1] for line in lines]) - centre
         return np.minimum(np.abs(offsets), _CENTRAL_PARTITIONS)
 

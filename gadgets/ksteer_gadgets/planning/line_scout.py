@@ -80,9 +80,7 @@ class ScoutGrid:
         """(coil, y, x) of the central columns alone, which is quicker than `kspace`."""
         central = [self._by_column.get(self._columns // 2 + offset) for offset in _USUAL_OFFSETS[1:]]
         # A column without its mirror image would make a real object look complex.
-        central = [
-            None if mirror is None else own for own, mirror in zip(central, central[::-1], strict=True)
-        ]
+        central = [None if central[-1 - n] is None else column for n, column in enumerate(central)]
         if len(shapes := {column.shape for column in central if column is not None}) != 1:
             return lines_strip(self.lines, self._rows) if self.lines else None
         empty = np.zeros(shapes.pop(), np.complex64)
