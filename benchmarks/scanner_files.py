@@ -53,7 +53,7 @@ def console_error(image: Image, console: Mapping[str, np.ndarray]) -> float:
 
 
 def _runs() -> list[tuple[Path, Path | None]]:
-    files = sorted(path for path in FOLDER.iterdir() if path.suffix in (".h5", ".dat", ".mrd"))
+    files = sorted(path for path in FOLDER.iterdir() if path.suffix in (".h5", ".dat"))
     sequences = [path.with_suffix(".seq") for path in files]
     return [
         (path, seq)

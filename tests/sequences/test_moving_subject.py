@@ -7,7 +7,10 @@ import pytest
 
 from benchmarks.loop_cases import full_image, noisy_kspace, replayed, steered_scan
 from benchmarks.loop_scenes import Scene
+from ksteer_gadgets.algorithms.data.shots import Shots
 from ksteer_gadgets.algorithms.metrics import relative_error
+from ksteer_gadgets.algorithms.motion.check import Check
+from ksteer_gadgets.algorithms.motion.judgement import judge
 from ksteer_gadgets.chain import run_chain
 from ksteer_gadgets.errors import KsteerError
 from ksteer_gadgets.gadget import Scan
@@ -233,3 +236,20 @@ def test_twix_navigators_are_no_scouts():
     navigator = line_readouts(head().samples, [36])[0].replace(flags=marks)
     passed, _, plans = run("plan-lines", plain_header(SHAPE), [navigator])
     assert len(passed) == 1 and not plans
+
+
+@pytest.mark.parametrize(("gain", "change"), [(1.2, 0), (1 / 3, 2)])
+def test_a_repeated_line_shows_a_large_change_of_signal_that_the_fit_missed(gain, change):
+    rows = np.array([*range(28, 44), 36])
+    samples = head(1).samples[:, rows] * np.array([*[1] * 16, gain])[:, None]
+    shots = Shots(
+        samples=samples,
+        trajectory=np.zeros((*samples.shape[1:], 2)),
+        shape=SHAPE,
+        pixel_mm=(1, 1),
+        segments=np.arange(17) // 4,
+        is_navigator=np.zeros(17, bool),
+        rows=rows,
+    )
+    unseen = Check(np.zeros((17, 5)), np.zeros(17), np.zeros(17), 1.0, np.zeros(17, bool))
+    assert judge(shots, unseen, None).signal_change == pytest.approx(change)

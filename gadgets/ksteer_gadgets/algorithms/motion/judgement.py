@@ -18,6 +18,8 @@ _CHANCE_FIT = 0.88
 """Poses that leave more have fitted noise."""
 _STEADY_GAIN, _SHADING_GAIN = 0.05, 4
 """The range of the signal's logarithm that is no change, and its rise per field of view moved under coils."""
+_PLAIN_GAIN = 0.4
+"""More than a turn or noise can do to the logarithm of a strong line."""
 _SPOILED_ERROR, _SPOILED_DAMAGE = 0.1**2, 0.015**2
 MOST_SPOILED_SHARE = 1 / 3
 """If more shots than this fit no pose, the fault is not theirs, and repeats would not mend it."""
@@ -55,7 +57,8 @@ def judge(shots: Shots, check: Check, correct_motion: bool | None) -> Judgement:
     poses, gains = check.poses * (np.arange(POSE_SIZE) != LOG_GAIN), check.poses[:, LOG_GAIN]
     poses = poses * (check.misfit_share < _CHANCE_FIT)
     away = np.linalg.norm(poses[:, :TURN_RAD], axis=1).max() / max(shots.shape)
-    has_changed = np.ptp(gains) > _STEADY_GAIN + _SHADING_GAIN * away
+    log_change = max(np.ptp(gains), _plain_log_change(shots, check))
+    has_changed = log_change > _STEADY_GAIN + _SHADING_GAIN * away
     misfit = shots.shares.sum(axis=1) * (check.errors - _STILL_ERROR).clip(0)
     # One coil predicts a line too roughly to condemn it, unless it has come before.
     is_comparable = shots.is_repeated | (not shots.has_lone_lines)
@@ -86,9 +89,18 @@ def judge(shots: Shots, check: Check, correct_motion: bool | None) -> Judgement:
     if not is_corrected:
         is_odd |= _is_astray(shots, places)
     is_spoiled = (check.is_spiked | is_odd) & ~shots.is_navigator
-    change = float(np.expm1(np.ptp(gains))) * has_changed
+    change = float(np.expm1(log_change)) * has_changed
     ambiguity = _ambiguity(shots, poses)
     return Judgement(poses, is_corrected, is_spoiled, change, damage + misfit, unexplained, places, ambiguity)
+
+
+def _plain_log_change(shots: Shots, check: Check) -> float:
+    """Of a repeated line's strength, if it is large. With one coil the fit can take it for the line's own."""
+    is_compared = shots.shows_gain & shots.is_repeated & ~check.is_spiked & (check.errors < _SPOILED_ERROR)
+    if shots.rows is None or not is_compared.any():
+        return 0.0
+    change = float(np.ptp(np.log(shots.shares[is_compared].sum(axis=1) + 1e-30))) / 2
+    return change * (change > _PLAIN_GAIN)
 
 
 def _ambiguity(shots: Shots, poses: np.ndarray) -> np.ndarray:
