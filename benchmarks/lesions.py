@@ -49,7 +49,8 @@ def kept_contrast(kspace: np.ndarray, spokes: bool, target: float) -> tuple[np.n
     healthy, ill = Recording(kspace), Recording(to_kspace(images * (1 + CONTRAST * discs.sum(axis=0))))
     scan = cases.steered_scan(ill, spokes, target_error=target)
     player = Player(healthy, Protocol(), Loop(sequence="radial-gre" if spokes else "gre"))
-    plan = Plan(angles=scan.player.acquired) if spokes else Plan(lines=scan.player.acquired)
+    once_each = list(dict.fromkeys(scan.player.acquired))  # A scan may close with a repeated line.
+    plan = Plan(angles=once_each) if spokes else Plan(lines=once_each)
     without = cases.replayed(player, player.play(plan).readouts, "focuss" if spokes else "pocs").data[0, 0]
     image, full = scan.image.data[0, 0], cases.full_image(ill, spokes) - cases.full_image(healthy, spokes)
     shares = np.tensordot(discs, image - without) / np.tensordot(discs, full)
